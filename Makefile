@@ -1,0 +1,30 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+KERNELS := $(wildcard src_c/* netmev/_kernels/*.pyx netmev/_kernels/*.pxd)
+
+.PHONY: install test lint demo bench clean
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml setup.py $(KERNELS)
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[dev,examples]"
+	touch $@
+
+test: install
+	$(BIN)/python -m pytest -q
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+demo: install
+	$(BIN)/python examples/grocery.py
+
+bench: install
+	$(BIN)/python -m benchmarks.estimation
+
+clean:
+	rm -rf .venv build dist *.egg-info netmev/_kernels/*.so

@@ -1,0 +1,1 @@
+"""Users' tables, checked and arranged as situations with offers."""

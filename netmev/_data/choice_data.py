@@ -1,0 +1,266 @@
+"""The three layouts in which users bring their data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Ints, first_of_each, starts
+from .._errors import InputError, counted, require_type, show
+from .._expressions.nodes import ONE
+from .._kernels.tables import Level
+from .._labels import as_index, column_of, factorize, key_of, locate, require_unique, snapshot
+from .choices import expression, require_amounts, require_constant, with_choices, without_choices
+from .columns import Column
+from .layout import Layout
+from .scope import Scope
+from .tables import Choices, Table, Tables
+
+
+class ChoiceData:
+    """Situations, the alternatives on offer in each, and optionally the choices made.
+
+    A situation is a choice set with its attribute values. Build one with `from_tables`,
+    `from_long` or `from_wide`. It is immutable, and later changes to the frames do not reach it.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        if not isinstance(tables, Tables):
+            raise InputError("Use ChoiceData.from_tables, from_long or from_wide.")
+        self._tables = tables
+
+    @property
+    def alternatives(self) -> pd.Index:
+        return self._tables.alternatives.rename("alternative")
+
+    @property
+    def situations(self) -> pd.Index:
+        return self._tables.situations.rename("situation")
+
+    def __repr__(self) -> str:
+        choices = self._tables.choices
+        made = "no choices" if choices is None else f"{choices.count.sum():,.10g} choices"
+        return (
+            f"<ChoiceData: {counted(len(self.situations), 'situation')},"
+            f" {counted(len(self.alternatives), 'alternative')}, {made}>"
+        )
+
+    @classmethod
+    def from_tables(
+        cls,
+        choices: pd.DataFrame | None,
+        *,
+        alternatives: pd.DataFrame,
+        choice: Hashable | None = None,
+        alternative: Hashable,
+        situation: Hashable | None = None,
+        situations: pd.DataFrame | None = None,
+        offers: pd.DataFrame | None = None,
+        available: str | None = None,
+        count: Hashable | None = None,
+        weight: str | None = None,
+        person: Hashable | None = None,
+    ) -> ChoiceData:
+        """Separate tables, joined by their keys and never multiplied out.
+
+        choices: a row for each choice, or for `count` equal ones; None for forecasting.
+        alternatives: a row for each alternative, keyed by the column `alternative`.
+        choice: the column of `choices` that holds the chosen alternative's key.
+        situation: the key of `situations`, also in `choices` and `offers`. Without it,
+            everyone faces one situation.
+        offers: a row for each (situation, alternative) on offer. Without it, all are.
+        available, weight: expressions on the columns of any table.
+        person: the column of `choices` (or of `situations`) that ties choices into a panel.
+        """
+        alternatives = snapshot(alternatives, "alternatives")
+        given = {"situations": situations, "offers": offers, "choices": choices}
+        frames = {name: snapshot(x, name) for name, x in given.items() if x is not None}
+        keys = require_unique(key_of(alternatives, alternative, "alternatives"), "`alternatives`")
+        known, situation_of = _situations(frames, situation)
+
+        tables = Tables.complete(keys, known)
+        tables.columns.add_frame(Table.ALTERNATIVES, alternatives)
+        if "offers" in frames:
+            offered = key_of(frames["offers"], alternative, "offers")
+            which = locate(offered, keys, "`offers`", "`alternatives`", frames["offers"].index)
+            tables, _ = _with_offers(
+                tables, frames["offers"], situation_of["offers"], which, "offers"
+            )
+        for table in (Table.SITUATIONS, Table.CHOICES):
+            if table.value in frames:
+                tables.columns.add_frame(table, frames[table.value])
+        tables = _with_keys(tables, situation, alternative, available)
+        if choices is None:
+            return cls(without_choices(tables, weight))
+
+        choices = frames["choices"]
+        if choice is None:
+            raise InputError("Give `choice`, the column of `choices` with the chosen alternative.")
+        chosen = key_of(choices, choice, "choices")
+        amounts = np.ones(len(choices))
+        if count is not None:
+            column = Column(column_of(choices, count, "choices"), count)
+            amounts = require_amounts(column.numbers, choices.index, f"The count {show(count)}")
+        made = Choices(
+            choices.index,
+            situation_of["choices"],
+            locate(
+                chosen, keys, f"column {show(choice)} of `choices`", "`alternatives`", choices.index
+            ),
+            amounts,
+        )
+        persons = None
+        if person is not None:
+            if person not in list(choices) and person in list(frames.get("situations", ())):
+                persons = key_of(frames["situations"], person, "situations")[made.situation]
+            else:
+                persons = key_of(choices, person, "choices")
+        return cls(with_choices(tables, made, weight, persons))
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        situation: Hashable,
+        alternative: Hashable,
+        chosen: Hashable | None = None,
+        available: str | None = None,
+        weight: str | None = None,
+        person: Hashable | None = None,
+    ) -> ChoiceData:
+        """A row for each (situation, alternative), ragged and in any order.
+
+        chosen: a column of 0/1, booleans or counts; None for forecasting.
+        available, weight: expressions. A choice has the weight of its own row.
+        """
+        frame = snapshot(frame, "frame")
+        situation_of, situations = factorize(key_of(frame, situation, "frame"))
+        alternative_of, alternatives = factorize(key_of(frame, alternative, "frame"))
+        tables = Tables.complete(alternatives, situations)
+        tables, order = _with_offers(tables, frame, situation_of, alternative_of, "frame")
+        tables = _with_keys(tables, situation, alternative, available)
+        persons = None if person is None else key_of(frame, person, "frame")
+        if persons is not None:
+            differs = persons != persons[first_of_each(situation_of)[situation_of]]
+            require_constant(differs, situation_of, tables, f"The person {show(person)}")
+        if chosen is None:
+            return cls(without_choices(tables, weight))
+
+        amounts = Column(column_of(frame, chosen, "frame"), chosen).numbers[order]
+        if np.isnan(amounts).any():
+            ignored = np.isnan(amounts) & ~Scope(Layout.of(tables)).in_use(Level.OFFER)
+            amounts = np.where(ignored, 0, amounts)
+        require_amounts(amounts, frame.index[order], f"Column {show(chosen)}")
+        rows = order[amounts > 0]
+        made = Choices(
+            frame.index[rows], situation_of[rows], alternative_of[rows], amounts[amounts > 0]
+        )
+        return cls(with_choices(tables, made, weight, None if persons is None else persons[rows]))
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        alternatives: Iterable[Hashable],
+        choice: Hashable | None = None,
+        available: Mapping[Hashable, str] | None = None,
+        weight: str | None = None,
+        person: Hashable | None = None,
+    ) -> ChoiceData:
+        """A row for each choice, which is a situation of its own, labelled by the frame's index.
+
+        alternatives: the labels. Expressions can read an alternative's label as `alternative`.
+        choice: the column with the chosen label; None for forecasting.
+        available: an expression for each alternative that is not always available.
+        """
+        frame = snapshot(frame, "frame")
+        if isinstance(alternatives, str) or not isinstance(alternatives, Iterable):
+            raise InputError(f"`alternatives` must list the labels, not be {show(alternatives)}.")
+        keys = require_unique(as_index(list(alternatives), "`alternatives`"), "`alternatives`")
+        if len(keys) == 0:
+            raise InputError("`alternatives` is empty. List the labels.")
+        rows = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(len(frame))
+        tables = Tables.complete(keys, rows)
+        tables.columns.put(Table.ALTERNATIVES, "alternative", keys)
+        tables.columns.add_frame(Table.SITUATIONS, frame)
+        if "alternative" in frame.columns:
+            tables.columns.put(Table.SITUATIONS, "alternative", frame["alternative"])
+        if available is not None:
+            require_type(available, Mapping, "available", "a mapping from label to expression")
+            listed = locate(
+                as_index(list(available), "`available`"), keys, "`available`", "`alternatives`"
+            )
+            rules = [ONE] * len(keys)
+            for place, (label, rule) in zip(listed, available.items(), strict=True):
+                rules[place] = expression(rule, tables, f"The availability of {show(label)}")
+            tables = replace(tables, available=tuple(rules))
+        if choice is None:
+            return cls(without_choices(tables, weight))
+
+        chosen = key_of(frame, choice, "frame")
+        which = locate(chosen, keys, f"column {show(choice)}", "`alternatives`", frame.index)
+        made = Choices(frame.index, np.arange(len(frame)), which, np.ones(len(frame)))
+        persons = None if person is None else key_of(frame, person, "frame")
+        return cls(with_choices(tables, made, weight, persons))
+
+
+def _situations(frames: dict[str, pd.DataFrame], key: Any) -> tuple[pd.Index, dict[str, Ints]]:
+    """The situations' labels, from the first table that has them, and each table's row's one."""
+    if key is None:
+        if len(frames.get("situations", [0])) > 1:
+            raise InputError("Give `situation`, the column that is the key of `situations`.")
+        return pd.Index([0]), {name: np.zeros(len(x), np.int64) for name, x in frames.items()}
+    if not frames:
+        raise InputError(f"No table has the situations {show(key)}. Give `situations` or `offers`.")
+    keys = {name: key_of(frame, key, name) for name, frame in frames.items()}
+    source = next(iter(keys))
+    known = keys[source]
+    known = require_unique(known, "`situations`") if source == "situations" else factorize(known)[1]
+    return known, {
+        name: locate(
+            wanted, known, f"column {show(key)} of `{name}`", f"`{source}`", frames[name].index
+        )
+        for name, wanted in keys.items()
+    }
+
+
+def _with_offers(
+    tables: Tables, frame: pd.DataFrame, situation: Ints, alternative: Ints, name: str
+) -> tuple[Tables, Ints]:
+    """Gives each situation a menu of its own. Also returns the frame's rows in the menus' order."""
+    keys = situation * len(tables.alternatives) + alternative
+    in_order = bool((keys[1:] > keys[:-1]).all())
+    order = np.arange(len(keys)) if in_order else np.argsort(keys)
+    repeats = order[1:][np.diff(keys[order]) == 0]
+    if len(repeats):
+        raise InputError(
+            f"`{name}` has {counted(len(repeats), 'duplicate row')}"
+            f" ({Layout.of(tables).name_rows(situation[repeats], alternative[repeats])})."
+            " Each pair of situation and alternative may appear once."
+        )
+    tables.columns.add_frame(Table.OFFERS, frame, None if in_order else order)
+    count = len(tables.situations)
+    return replace(
+        tables,
+        menu=np.arange(count),
+        menu_start=starts(np.bincount(situation, minlength=count)),
+        offer_alternative=alternative[order].astype(np.int32),
+    ), order
+
+
+def _with_keys(tables: Tables, situation: Any, alternative: Any, available: Any) -> Tables:
+    """A key stands in several tables, but means one thing."""
+    if situation is not None and situation == alternative:
+        raise InputError(f"`situation` and `alternative` are both {show(situation)}.")
+    tables.columns.put(Table.ALTERNATIVES, alternative, tables.alternatives)
+    if situation is not None:
+        tables.columns.put(Table.SITUATIONS, situation, tables.situations)
+    if available is None:
+        return tables
+    return replace(tables, available=(expression(available, tables, "`available`"),))

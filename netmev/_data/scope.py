@@ -1,0 +1,339 @@
+"""Expressions on a layout: names become arrays, and work on data alone is done once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Bools, Floats, Ints
+from .._errors import InputError, counted, labels, show
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import (
+    COMPARISONS,
+    ONE,
+    PARAMETERS,
+    Node,
+    array,
+    constant,
+    make,
+    rebuild,
+    rewrite,
+    walk,
+)
+from .._expressions.program import assemble
+from .._kernels.runner import Runner
+from .._kernels.tables import Level, Mode, Request, Variables
+from .columns import Column, joint_ranks
+from .layout import Layout
+
+# Doubles that one scope may spend on results that vary by situation and alternative.
+_CACHE_SIZE = 16 << 20
+_SMALL = 1 << 18
+_COSTLY = {"log", "exp", "pow", "sqrt", "sin", "cos", "arcsin", "boxcox"}
+
+
+def by_alternative(branch_of: Sequence[Node]) -> Node:
+    """The expression that is branch_of[j] for alternative j."""
+    place = {node: i for i, node in enumerate(dict.fromkeys(branch_of))}
+    branches = list(place)
+    if len(branches) == 1:
+        return branches[0]
+    code = np.array([place[node] for node in branch_of])
+    if len(branches) > 4:
+        return make("select", array(code, Level.ALTERNATIVE), *branches)
+    result = branches[0]
+    for i, branch in enumerate(branches[1:], 1):
+        result = make("where", array(code == i, Level.ALTERNATIVE), branch, result)
+    return result
+
+
+class Scope:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._arrays: dict[str, Node] = {}
+        self._stored: dict[Node, Node] = {}
+        self._room = _CACHE_SIZE
+
+    # Binding names.
+
+    def bind(
+        self, roots: Sequence[Node], subscript: Callable[[Node], Node] | None = None
+    ) -> list[Node]:
+        """Replaces names by arrays. `subscript` replaces each b[column]."""
+
+        def change(node: Node, args: Sequence[Node]) -> Node:
+            if node.op == "subscript" and subscript is None:
+                raise InputError(
+                    f"{node.value}[...] is a parameter, and only columns may stand here."
+                )
+            if node.op == "subscript" and subscript is not None:
+                return subscript(node)
+            if node.op in COMPARISONS:
+                return self._compare(node.op, *args)
+            if node.op == "where" and any(map(self._is_label, args[1:])):
+                return Node("label where", (self._number(args[0]), *args[1:]))
+            return rebuild(node, [self._number(arg) for arg in args])
+
+        bound = rewrite(roots, change, lambda node: node.op == "subscript")
+        return [self._number(node) for node in bound]
+
+    def _is_label(self, node: Node) -> bool:
+        if node.op == "name":
+            return not self.layout.column(node.value)[1].is_exact
+        return (
+            node.op in ("text", "label where")
+            or isinstance(node.value, int)
+            and node.op == "constant"
+        )
+
+    def _number(self, node: Node) -> Node:
+        if node.op == "text":
+            raise InputError(
+                f"The text {show(node.value)} is used as a number. Text can only be compared."
+            )
+        if node.op == "label where":
+            return make("where", node.args[0], *map(self._number, node.args[1:]))
+        if node.op != "name":
+            return node
+        if node.value not in self._arrays:
+            level, column = self.layout.column(node.value)
+            values = self.layout.arrange(node.value, column.numbers)
+            self._arrays[node.value] = array(values, level, node.value)
+        return self._arrays[node.value]
+
+    def _compare(self, op: str, left: Node, right: Node) -> Node:
+        if left.op == "label where":
+            return make(
+                "where", left.args[0], *(self._compare(op, x, right) for x in left.args[1:])
+            )
+        if right.op == "label where":
+            return make(
+                "where", right.args[0], *(self._compare(op, left, x) for x in right.args[1:])
+            )
+        sides = left, right
+        if not any(map(self._is_label, sides)) or {left.op, right.op} - {
+            "name",
+            "text",
+            "constant",
+        }:
+            return make(op, self._number(left), self._number(right))
+        first, second = (
+            self.layout.column(x.value)[1] if x.op == "name" else Column([x.value], x.value)
+            for x in sides
+        )
+        ranks = joint_ranks(first, second, ordered=op in ("lt", "le"))
+        return make(op, *(self._ranked(x, rank) for x, rank in zip(sides, ranks, strict=True)))
+
+    def _ranked(self, node: Node, ranks: Floats) -> Node:
+        if node.op != "name":
+            return constant(ranks[0])
+        level = self.layout.column(node.value)[0]
+        return array(self.layout.arrange(node.value, ranks), level, node.value)
+
+    def levels(self, index: Node) -> tuple[Level, Ints, pd.Index]:
+        """The index of b[index]: where it lives, its codes there (-1 if missing), its levels."""
+        if index.op == "name":
+            level, column = self.layout.column(index.value)
+            return level, self.layout.arrange(index.value, column.coded[0], -1), column.coded[1]
+        texts = sorted(node.value for node in walk([index], _ends_label) if node.op == "text")
+        if texts:  # where(..., 'low', 'high'): compare it with each text in turn
+            tests = [make("eq", index, Node("text", (), text)) for text in texts]
+            index = constant(np.nan)
+            for i, test in enumerate(tests):
+                index = make("where", test, constant(i), index)
+        [bound] = self.bind([index])
+        level = Level.SITUATION if bound.level is None else bound.level
+        codes, levels = Column(self.values(bound, level), "index").coded
+        return level, codes, pd.Index(texts)[levels] if texts else levels
+
+    @cached_property
+    def available(self) -> Node | None:
+        expressions = self.bind(self.layout.tables.available)
+        node = by_alternative(expressions) if expressions else ONE
+        return None if node is ONE else node
+
+    # Computing.
+
+    def values(self, node: Node, level: Level) -> Floats:
+        """A bound expression on data alone, for every entry of a level that can hold it."""
+        layout = self.layout
+        if level == Level.ROW:
+            result = np.empty(layout.row_count)
+            for first, values in self.scan(node):
+                result[first : first + len(values)] = values
+            return result
+        where = {}
+        if level == Level.OFFER and node.uses & 1 << Level.ALTERNATIVE:
+            offers = np.arange(layout.length(level))
+            where = {Level.ALTERNATIVE: layout.offer_alternative, Level.OFFER: offers}
+        [result] = evaluate([node], where)
+        return (
+            result
+            if len(result) == layout.length(level)
+            else np.full(layout.length(level), result[0])
+        )
+
+    def scan(self, node: Node, parameters: Floats | None = None) -> Iterator[tuple[int, Floats]]:
+        """Its values on every row, a block of situations at a time, each after its first row."""
+        row_start = self.layout.rows.row_start
+        selects = any(x.op == "select" for x in walk([node]))
+        runner = (
+            None if selects else Runner(self.layout.rows, assemble(self.hoist([node], False)[0]))
+        )
+        for block in self.layout.blocks():
+            first, last = int(row_start[block.start]), int(row_start[block.stop])
+            if runner is None:
+                yield (
+                    first,
+                    evaluate([node], self.layout.where(np.arange(first, last)), parameters)[0],
+                )
+                continue
+            out = np.empty(last - first)
+            variables = Variables(np.zeros(0) if parameters is None else parameters)
+            runner.run(Request(Mode.OUTPUT, first=first, out=out), variables, block)
+            yield first, out
+
+    def hoist(self, roots: Sequence[Node], cache: bool = True) -> list[Node]:
+        """Replaces each largest part that uses data alone by an array at its own level.
+
+        A part that varies by situation and alternative is kept only if it is small, or slow to
+        compute and there is room. The kernels recompute the rest on every pass.
+        """
+
+        def is_whole(node: Node) -> bool:
+            return not node.uses & PARAMETERS and (node.level != Level.ROW or node.op == "select")
+
+        largest = set(roots) | {
+            arg for node in walk(roots, is_whole) if node.uses & PARAMETERS for arg in node.args
+        }
+
+        def change(node: Node, args: Sequence[Node]) -> Node:
+            if node in self._stored:
+                return self._stored[node]
+            new = rebuild(node, args)
+            if not new.args or new.uses & PARAMETERS or new.level is None:
+                return new
+            if not is_whole(node) and not (cache and node in largest and self._reserve(new)):
+                return new
+            self._stored[node] = array(self.values(new, new.level), new.level)
+            return self._stored[node]
+
+        return rewrite(roots, change, is_whole)
+
+    def _reserve(self, node: Node) -> bool:
+        rows = self.layout.row_count
+        if rows <= self.layout.length(Level.OFFER):
+            return True
+        steps = [x.op for x in walk([node]) if x.args]
+        if rows > self._room or not (rows <= _SMALL or len(steps) > 6 or _COSTLY & set(steps)):
+            return False
+        self._room -= rows
+        return True
+
+    # Availability.
+
+    def scan_available(self) -> Iterator[tuple[int, Bools]]:
+        node = self.available or ONE
+        for first, values in self.scan(node):
+            if np.isnan(values).any():
+                self.require_finite(node, "`available`", everywhere=True)
+            yield first, values != 0
+
+    @cached_property
+    def offers_in_use(self) -> Bools:
+        """Whether each offer is available in some situation."""
+        layout = self.layout
+        used = np.full(layout.length(Level.OFFER), self.available is None)
+        for first, available in self.scan_available() if self.available else ():
+            if len(layout.menu_start) == 2:
+                used |= available.reshape(-1, len(used)).any(axis=0)
+            else:
+                used[layout.where(first + np.flatnonzero(available))[Level.OFFER]] = True
+        return used
+
+    def in_use(self, level: Level) -> Bools:
+        """Whether each entry of a level belongs to some available row."""
+        layout = self.layout
+        if level == Level.ALTERNATIVE:
+            offered = layout.offer_alternative[self.offers_in_use]
+            return np.bincount(offered, minlength=layout.length(level)) > 0
+        if level == Level.ROW:
+            return np.concatenate([available for _, available in self.scan_available()])
+        return self.offers_in_use if level == Level.OFFER else np.ones(len(layout), bool)
+
+    def without_unavailable(self) -> Layout | None:
+        """The layout with only available offers, unless a test on each pass would be cheaper."""
+        layout, node = self.layout, self.available
+        if node is None:
+            return layout
+        if node.level not in (Level.SITUATION, Level.ROW):
+            values = self.values(node, Level.OFFER)
+            if np.isnan(values).any():
+                self.require_finite(node, "`available`", everywhere=True)
+            return layout.keep_offers(values != 0)
+        if layout.row_count > layout.length(Level.OFFER):
+            if layout.row_count < 64 * len(layout):
+                return None
+            sample = np.random.default_rng(0).integers(layout.row_count, size=4096)
+            if (evaluate([node], layout.where(sample))[0] != 0).mean() > 0.2:
+                return None
+        rows = np.concatenate([first + np.flatnonzero(x) for first, x in self.scan_available()])
+        sizes = np.diff(np.searchsorted(rows, layout.rows.row_start))
+        return layout.with_menus(np.arange(len(layout)), sizes, layout.where(rows)[Level.OFFER])
+
+    def require_finite(
+        self, node: Node, what: str, parameters: Floats | None = None, everywhere: bool = False
+    ) -> None:
+        """Raises an error that names the available rows where it is not, and the likely cause."""
+        used = (
+            node if everywhere or not self.available else make("where", self.available, node, ONE)
+        )
+        count, examples = 0, []
+        for first, values in self.scan(used, parameters):
+            bad = np.flatnonzero(~(np.abs(values) <= 1e149))
+            count += len(bad)
+            examples.append(first + bad[:5])
+        if not count:
+            return
+        where = self.layout.where(np.concatenate(examples)[:5])
+        rows = self.layout.name_rows(where[Level.SITUATION], where[Level.ALTERNATIVE], count)
+        kind = "row" if everywhere else "available alternative"
+        raise InputError(
+            f"{what} is not finite for {counted(count, kind)} ({rows}). "
+            + explain(node, where, parameters)
+        )
+
+
+def _ends_label(node: Node) -> bool:
+    return node.op != "where"
+
+
+def explain(root: Node, where: dict[Level, Ints], parameters: Floats | None = None) -> str:
+    """Follows a value that is not finite, on the first of some rows, back to where it arose."""
+    where = {level: index[:1] for level, index in where.items()}
+    order = walk([root])
+    value = {x: v[0] for x, v in zip(order, evaluate(order, where, parameters), strict=True)}
+    node = root
+    while True:
+        args = node.args
+        if node.op == "where" and np.isfinite(value[args[0]]):
+            args = (args[1] if value[args[0]] else args[2],)
+        elif node.op == "select":
+            args = (args[1 + int(value[args[0]])],)
+        culprit = next((arg for arg in args if not np.isfinite(value[arg])), None)
+        if culprit is None:
+            break
+        node = culprit
+    if node.op == "array":
+        return (
+            f"Column {show(node.value.name)} is missing (NaN) or infinite there."
+            " Fill it in, or make the alternative unavailable."
+        )
+    columns = list(
+        dict.fromkeys(x.value.name for x in walk([node]) if x.op == "array" and x.value.name)
+    )
+    shown = ", ".join(f"{value[arg]:g}" for arg in node.args[:2])
+    step = f"{node.op}({shown})" if node.args else f"{value[node]:g}"
+    source = f", from {labels(columns)}" if columns else ""
+    return f"It comes to {step}{source}. Check those values, and the parameters'."

@@ -1,0 +1,109 @@
+"""What every layout of choice data comes down to."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from .._errors import InputError, show, suggestion
+from .._expressions.nodes import Node
+from .columns import Column
+
+
+class Table(Enum):
+    ALTERNATIVES = "alternatives"
+    SITUATIONS = "situations"
+    OFFERS = "offers"
+    CHOICES = "choices"
+
+
+class Catalogue:
+    """The columns that expressions can name. Each is converted when it is first used."""
+
+    def __init__(self) -> None:
+        self._homes: dict[Any, list[tuple[Table, Any, Ints | None]]] = {}
+        self._read: dict[Any, tuple[Table, Column]] = {}
+
+    def add_frame(self, table: Table, frame: pd.DataFrame, order: Ints | None = None) -> None:
+        """`order` gives the frame's rows in the table's order."""
+        for name in frame.columns:
+            self._homes.setdefault(name, []).append((table, frame, order))
+
+    def put(self, table: Table, name: Any, values: Any) -> None:
+        """Makes this the one column of that name."""
+        self._homes[name] = [(table, None, None)]
+        self._read[name] = table, Column(values, name)
+
+    def copy(self) -> "Catalogue":
+        other = Catalogue()
+        other._homes, other._read = dict(self._homes), dict(self._read)
+        return other
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self._homes
+
+    def require(self, name: str, others: Any = ()) -> None:
+        """`others` are the further names that the user may have meant."""
+        if name not in self._homes:
+            raise InputError(
+                f"Unknown name {name!r}: it is no column, definition or declared parameter."
+                f"{suggestion(name, [*self._homes, *others])}"
+            )
+
+    def __getitem__(self, name: Any) -> tuple[Table, Column]:
+        if name not in self._read:
+            self.require(name)
+            (table, frame, order), *rest = self._homes[name]
+            if rest:
+                raise InputError(
+                    f"The name {show(name)} is ambiguous: `{table.value}` and `{rest[0][0].value}`"
+                    " both have such a column. Rename or drop one."
+                )
+            series = frame[name] if order is None else frame[name].take(order)
+            self._read[name] = table, Column(series, name)
+        return self._read[name]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """A row for each observed choice, or for each group of equal ones."""
+
+    index: pd.Index  # the user's row labels
+    situation: Ints
+    alternative: Ints
+    count: Floats
+    weight: Floats | None = None
+    person: Ints | None = None
+    persons: pd.Index | None = None
+
+    @property
+    def weighted_count(self) -> Floats:
+        return self.count if self.weight is None else self.count * self.weight
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Situation s offers the alternatives offer_alternative[menu_start[m]:menu_start[m + 1]],
+    in increasing order, where m = menu[s]."""
+
+    alternatives: pd.Index
+    situations: pd.Index
+    menu: Ints
+    menu_start: Ints
+    offer_alternative: Ints
+    columns: Catalogue = field(default_factory=Catalogue)
+    available: tuple[Node, ...] = ()  # one expression, or one for each alternative
+    choices: Choices | None = None
+    situation_weight: Floats | None = None  # of data without choices
+
+    @classmethod
+    def complete(cls, alternatives: pd.Index, situations: pd.Index) -> "Tables":
+        """Every situation offers every alternative, from one shared menu."""
+        count = len(alternatives)
+        menu = np.zeros(len(situations), np.int64)
+        return cls(
+            alternatives, situations, menu, np.array([0, count]), np.arange(count, dtype=np.int32)
+        )

@@ -1,0 +1,1 @@
+"""Maximises a likelihood under its constraints, and judges the point it reaches."""

@@ -1,0 +1,114 @@
+"""What the final point can be trusted for: which parameters the data pin down, and how well."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+from scipy.sparse.csgraph import connected_components
+
+from .._arrays import Bools, Floats, Ints
+from .newton import Outcome, Quadratic, diagonal_scale
+from .search import Search
+
+# Curvature is scaled to a unit diagonal, except where it is below _FLOOR for each choice.
+_FLOOR = 1e-2
+_FLAT = 1e-10
+_INVOLVED = 1e-4  # a parameter's part in a flat direction
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    root: Floats  # root root' inverts the curvature, along the constraints and off flat directions
+    active: Ints  # constraints
+    pinned: Bools  # parameters that those hold still
+    together: list[Ints] = field(default_factory=list)  # groups along which the likelihood is flat
+    diverging: dict[int, float] = field(default_factory=dict)  # parameter -> its direction
+    uphill: Floats | None = None  # a direction of positive curvature, at a saddle point
+
+    @property
+    def unreliable(self) -> Bools:
+        mask = self.pinned.copy()
+        mask[np.concatenate([list(self.diverging), *self.together]).astype(np.intp)] = True
+        return mask
+
+
+def _along(normals: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+    """The curvature's eigenvalues and vectors in the directions that keep to the constraints."""
+    if np.count_nonzero(normals) == len(normals):
+        basis = np.eye(len(curvature))[:, ~normals.any(axis=0)]
+    else:
+        basis = null_space(normals, rcond=1e-10)
+    values, vectors = eigh(basis.T @ curvature @ basis, driver="evd")
+    return values, basis @ vectors
+
+
+def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
+    point = outcome.point
+    scale = diagonal_scale(search, point, _FLOOR * search.total_weight)
+    model = Quadratic(search, point, scale, np.arange(len(scale)))
+    values, vectors = _along(model.normals, model.curvature)
+    pinned = np.linalg.norm(vectors, axis=1) < 1e-8
+    curved = values > _FLAT
+    root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
+    uphill = vectors[:, 0] / scale if len(values) and values[0] < -1e-7 else None
+
+    # A ridge that happens to end on a bound is still a ridge.
+    flat = vectors[:, ~curved]
+    pressed = model.multipliers > 1e-7 * np.sqrt(search.mean_weight)
+    if not pressed.all():
+        values, vectors = _along(model.normals[pressed], model.curvature)
+        flat = np.hstack([flat, vectors[:, np.abs(values) <= _FLAT]])
+    groups = _groups(flat) if outcome.stationary else []
+
+    # The likelihood also levels off toward infinity, but then it falls on the way back.
+    diverging = _runaways(search, outcome, outcome.step) if outcome.stationary else {}
+    travelled = (point.x - start) * scale
+    for group in groups:
+        direction = np.zeros(len(scale))
+        direction[group] = (flat[group] @ (flat[group].T @ travelled[group])) / scale[group]
+        if _change(search, outcome, -direction) < -1e-3 * search.mean_weight:
+            diverging |= _runaways(search, outcome, direction)
+    for i in np.flatnonzero(np.abs(point.x) > 100 * search.unit)[:20]:
+        direction = np.eye(1, len(scale), i)[0] * point.x
+        if (
+            i not in diverging
+            and _change(search, outcome, -0.999 * direction) < -1e-3 * search.mean_weight
+        ):
+            diverging |= _runaways(search, outcome, direction)
+    groups = [rest for group in groups if len(rest := np.setdiff1d(group, list(diverging)))]
+    return Diagnosis(root, model.active, pinned, groups, diverging, uphill)
+
+
+def _groups(flat: Floats) -> list[Ints]:
+    involved = np.flatnonzero(np.linalg.norm(flat, axis=1) > _INVOLVED)
+    if not len(involved):
+        return []
+    directions = flat[involved] / np.linalg.norm(flat[involved], axis=1, keepdims=True)
+    count, group = connected_components(
+        np.abs(directions @ directions.T) > _INVOLVED, directed=False
+    )
+    return [involved[group == i] for i in range(count)]
+
+
+def _change(search: Search, outcome: Outcome, step: Floats) -> float:
+    x = search.constraints.project(outcome.point.x + step, search.unit)
+    return -np.inf if x is None else search.likelihood.value(x) - outcome.point.value
+
+
+def _runaways(search: Search, outcome: Outcome, direction: Floats) -> dict[int, float]:
+    """The parameters that can double in size along a direction, with no loss of likelihood."""
+    x = outcome.point.x
+    relative = np.abs(direction) / search.size(x)
+    if relative.max(initial=0) < 1e-4:
+        return {}
+    step = direction / relative.max()
+    limit = np.where(step > 0, search.constraints.upper, search.constraints.lower)
+    outward = (
+        (relative > 1e-2 * relative.max())
+        & (step * x > 0)
+        & np.isinf(limit)
+        & (np.abs(x) > 3 * search.unit)
+    )
+    if not outward.any() or _change(search, outcome, step) < -1e-4 * search.mean_weight:
+        return {}
+    return {int(i): float(np.sign(step[i])) for i in np.flatnonzero(outward)}

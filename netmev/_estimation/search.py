@@ -1,0 +1,75 @@
+"""What the optimisers share: the best point so far, the iteration budget and the progress line."""
+
+import sys
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats
+from .._likelihood.likelihood import Likelihood
+
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    x: Floats
+    value: float
+    gradient: Floats
+    curvature: Floats  # minus the Hessian
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.curvature.sum()))
+
+
+class Search:
+    def __init__(self, likelihood: Likelihood, max_iterations: int, progress: bool | None) -> None:
+        self.likelihood = likelihood
+        self.constraints = likelihood._constraints
+        self.unit = likelihood._units(likelihood.start)
+        self.total_weight, self.mean_weight = likelihood._weights
+        self.iterations, self.max_iterations = 0, max_iterations
+        self.best_x, self.best_value = likelihood.start, likelihood._start_value
+        self._progress = progress
+        self._began = self._shown = time.monotonic()
+
+    @property
+    def exhausted(self) -> bool:
+        return self.iterations >= self.max_iterations
+
+    def at(self, x: Floats) -> Iterate:
+        value, gradient, hessian = self.likelihood._derivatives(x)
+        self._note(x, value)
+        return Iterate(x, value, gradient, -hessian)
+
+    def value(self, x: Floats) -> float:
+        value = self.likelihood.value(x)
+        self._note(x, value)
+        return value
+
+    def _note(self, x: Floats, value: float) -> None:
+        if value > self.best_value and self.constraints.feasible(x):
+            self.best_x, self.best_value = x.copy(), value
+
+    def size(self, x: Floats) -> Floats:
+        """What counts as a large change in each parameter."""
+        return np.maximum(self.unit, np.abs(x))
+
+    def noise(self, value: float) -> float:
+        """Changes in the log-likelihood below this may be rounding."""
+        return 4e-15 * (abs(value) + self.total_weight)
+
+    def count(self, method: str) -> None:
+        """Ends an iteration. Unless told otherwise, only a long fit says anything."""
+        self.iterations += 1
+        now = time.monotonic()
+        if self._progress or (self._progress is None and now - self._shown > _QUIET_SECONDS):
+            self._shown = now
+            print(
+                f"netmev: iteration {self.iterations} ({method}), log-likelihood"
+                f" {self.best_value:,.4f}, {now - self._began:.1f} s",
+                file=sys.stderr,
+                flush=True,
+            )

@@ -1,0 +1,1 @@
+"""Text to expression graphs, their derivatives, and programs for the kernels."""

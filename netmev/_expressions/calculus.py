@@ -1,0 +1,155 @@
+"""Symbolic derivatives, and the split of an expression into its linear and other terms.
+
+A *slot* is a `parameter` or `lookup` node: something to differentiate by.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from .nodes import HALF, ONE, PARAMETERS, ZERO, Node, constant, make, total, walk
+
+Slopes = dict[Node, Node]
+_FLAT = ("lt", "le", "eq", "ne", "and", "or", "not", "sign")
+
+
+def is_slot(node: Node) -> bool:
+    return node.op in ("parameter", "lookup")
+
+
+def _log_power(x: Node, order: int) -> Node:
+    power = ONE
+    for _ in range(order):
+        power = make("mul", power, make("log", x))
+    return power
+
+
+def _chain(node: Node, i: int, inner: Node) -> Node:
+    """d(node)/d(argument i) times `inner`, that argument's own derivative.
+
+    mulz(a, b) is 0 wherever a is: sqrt(b * x) and x ** b have zero slope in b at x = 0.
+    """
+    a, b = node.args[0], node.args[-1]
+    other = node.args[1 - i] if len(node.args) == 2 else a
+    match node.op:
+        case "add":
+            return inner
+        case "sub":
+            return make("neg", inner) if i else inner
+        case "neg":
+            return make("neg", inner)
+        case "mul":
+            return make("mul", inner, other)
+        case "mulz":
+            return make("mulz", a, inner) if i else make("mulz", inner, b)
+        case "div":
+            return make("div", make("neg", make("mul", inner, node)) if i else inner, b)
+        case "log":
+            return make("div", inner, a)
+        case "exp":
+            return make("mul", inner, node)
+        case "sqrt":
+            return make("mulz", inner, make("div", HALF, node))
+        case "abs":
+            return make("mul", inner, make("sign", a))
+        case "sin":
+            return make("mul", inner, make("cos", a))
+        case "cos":
+            return make("neg", make("mul", inner, make("sin", a)))
+        case "arcsin":
+            return make(
+                "mulz", inner, make("pow", make("sub", ONE, make("mul", a, a)), constant(-0.5))
+            )
+        case "pow" if i:
+            return make("mulz", inner, make("mulz", node, make("log", a)))
+        case "pow":
+            return make("mulz", inner, make("mulz", b, make("pow", a, make("sub", b, ONE))))
+        case "min" | "max":
+            first_wins = make("le", a, b) if node.op == "min" else make("le", b, a)
+            return make("where", first_wins, *((ZERO, inner) if i else (inner, ZERO)))
+        case "where":
+            return make("where", a, *((inner, ZERO) if i == 1 else (ZERO, inner)))
+        case "select":
+            branches = (inner if j == i else ZERO for j in range(1, len(node.args)))
+            return make("select", a, *branches)
+        case "boxcox" if i:  # its third argument counts derivatives in lambda
+            return make("mul", inner, make("boxcox", a, node.args[1], constant(b.value + 1)))
+        case "boxcox":
+            power = make("pow", a, make("sub", node.args[1], ONE))
+            return make("mulz", inner, make("mulz", power, _log_power(a, int(b.value))))
+    raise AssertionError(f"no derivative for {node.op}")
+
+
+def differentiate(roots: Sequence[Node], wanted: Callable[[Node], bool]) -> list[Slopes]:
+    """The nonzero derivatives of each root, by every node for which `wanted` holds."""
+    slopes: dict[Node, Slopes] = {}
+    for node in walk(roots, lambda node: is_slot(node) or wanted(node)):
+        if wanted(node) or is_slot(node) or node.op in _FLAT:
+            slopes[node] = {node: ONE} if wanted(node) else {}
+            continue
+        parts: dict[Node, list[Node]] = {}
+        for i, arg in enumerate(node.args):
+            if i or node.op not in ("where", "select"):
+                for slot, inner in slopes[arg].items():
+                    parts.setdefault(slot, []).append(_chain(node, i, inner))
+        sums = ((slot, total(terms)) for slot, terms in parts.items())
+        slopes[node] = {slot: slope for slot, slope in sums if slope is not ZERO}
+    return [slopes[root] for root in roots]
+
+
+Linear = dict[Node, Node]  # slot -> the data that multiply it; ONE -> the offset
+
+
+def add_linear(parts: Iterable[Linear]) -> Linear:
+    terms: dict[Node, list[Node]] = {}
+    for part in parts:
+        for slot, factor in part.items():
+            terms.setdefault(slot, []).append(factor)
+    return {slot: total(factors) for slot, factors in terms.items()}
+
+
+def _linear_form(node: Node, forms: list[Linear | None]) -> Linear | None:
+    known = [form for form in forms if form is not None]
+    if len(known) < len(forms):
+        return None
+    data = [not arg.uses & PARAMETERS for arg in node.args]
+    if node.op in ("neg", "sub"):
+        known[-1] = {slot: make("neg", x) for slot, x in known[-1].items()}
+    if node.op in ("add", "neg", "sub"):
+        return add_linear(known)
+    if node.op in ("mul", "div") and data[1]:
+        return {slot: make(node.op, x, node.args[1]) for slot, x in known[0].items()}
+    if node.op == "mul" and data[0]:
+        return {slot: make("mul", node.args[0], x) for slot, x in known[1].items()}
+    if node.op == "where" and data[0]:
+        yes, no = known[1:]
+        return {s: make("where", node.args[0], yes.get(s, ZERO), no.get(s, ZERO)) for s in yes | no}
+    return None
+
+
+def split_linear(root: Node) -> tuple[Linear, list[Node]]:
+    """root = offset + sum of slot * data + sum of the nonlinear terms."""
+    forms: dict[Node, Linear | None] = {}
+    for node in walk([root], lambda node: is_slot(node) or not node.uses & PARAMETERS):
+        if not node.uses & PARAMETERS:
+            forms[node] = {ONE: node}
+        elif is_slot(node):
+            forms[node] = {node: ONE}
+        else:
+            forms[node] = _linear_form(node, [forms[arg] for arg in node.args])
+
+    # How often each term enters the sum. Definitions can repeat one very many times.
+    def is_term(node: Node) -> bool:
+        return forms[node] is not None or node.op not in ("add", "sub", "neg")
+
+    times = {root: 1.0}
+    linear, nonlinear = [], []
+    for node in reversed(walk([root], is_term)):
+        weight, form = constant(times[node]), forms[node]
+        if form is not None:
+            linear.append({slot: make("mul", weight, x) for slot, x in form.items()})
+        elif is_term(node):
+            nonlinear.append(make("mul", weight, node))
+        else:
+            signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.op]
+            for arg, sign in zip(node.args, signs, strict=True):
+                times[arg] = times.get(arg, 0.0) + sign * times[node]
+    return add_linear(reversed(linear)), nonlinear[::-1]

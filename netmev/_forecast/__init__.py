@@ -1,0 +1,1 @@
+"""Probabilities, and what follows from them, at given parameters."""

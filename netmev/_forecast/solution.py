@@ -1,0 +1,47 @@
+"""One situation, solved and open to inspection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._likelihood.engine import Engine
+from .._likelihood.matrices import solve_arcs
+from .._likelihood.variables import Point
+from .._solver import FlowSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The nodes are the root, the other nests in topological order, then the available alternatives.
+
+    values: V. A nest's is its logsum, and an alternative's is its utility.
+    flows: F, which solves (I - P')F = e_root. An alternative's is its probability.
+    transition: P, the probability of each arc, with rows and columns in the order of `nodes`.
+    """
+
+    values: pd.Series
+    flows: pd.Series
+    transition: sparse.csr_array
+
+    @property
+    def nodes(self) -> pd.Index:
+        return self.values.index
+
+
+def solve_situation(engine: Engine, point: Point, situation: int, solver: str) -> Solution:
+    arcs = solve_arcs(engine, point, situation)
+    engine.check(arcs.flags, point)
+    first = engine.layout.rows.offer_start[situation]
+    offered = engine.layout.offer_alternative[first : first + engine.layout.sizes[situation]]
+    nests, alternatives = engine.structure.nests[arcs.nests], engine.tables.alternatives[offered]
+    keep = np.flatnonzero(arcs.value > -np.inf)
+    nodes = nests.astype(object).append(alternatives.astype(object))[keep].rename("node")
+    transition = arcs.transition[keep][:, keep]
+    flows = FlowSystem(transition, solver).solve(np.eye(1, len(keep))[0], transpose=True)
+    return Solution(
+        pd.Series(arcs.value[keep], nodes, name="value"),
+        pd.Series(flows, nodes, name="flow"),
+        transition,
+    )

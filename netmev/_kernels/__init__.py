@@ -1,0 +1,26 @@
+"""The compiled kernels, and the choice of instruction set."""
+
+import os
+
+from .._errors import require_option
+from . import _core
+
+
+def instruction_sets() -> list[str]:
+    """The kernel sets that this CPU can run, widest first: "avx512", "avx2", "baseline"."""
+    return _core.instruction_sets()
+
+
+def use_instruction_set(name: str) -> str:
+    """Forces one of `instruction_sets()` for the whole process, and returns the one it replaces.
+
+    The environment variable NETMEV_INSTRUCTION_SET does the same at import.
+    """
+    require_option(name, instruction_sets(), "instruction set")
+    previous = _core.instruction_set()
+    _core.select_instruction_set(name)
+    return previous
+
+
+if os.environ.get("NETMEV_INSTRUCTION_SET"):
+    use_instruction_set(os.environ["NETMEV_INSTRUCTION_SET"])

@@ -1,0 +1,286 @@
+"""Passes buffers to the C kernels and spreads their work over threads. Checks nothing."""
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange, threadid
+from libc.stdint cimport int32_t, int64_t, uint8_t, uintptr_t
+from libc.stdlib cimport calloc, free
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+import numpy as np
+
+from .netmev_h cimport *
+
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define HAS_OPENMP 1
+    #else
+    #define omp_get_max_threads() 1
+    #define HAS_OPENMP 0
+    #endif
+    """
+    int omp_get_max_threads() nogil
+    const int HAS_OPENMP
+
+cdef enum:
+    MAX_THREADS = 256
+
+cdef const nm_kernels *active = nm_supported_kernels(0)
+cdef bint forked = False
+
+TILE = NM_TILE
+OPENMP = bool(HAS_OPENMP)
+
+
+def instruction_sets():
+    return [nm_supported_kernels(i).name.decode() for i in range(8) if nm_supported_kernels(i)]
+
+
+def instruction_set():
+    return active.name.decode()
+
+
+def select_instruction_set(name):
+    global active
+    active = nm_supported_kernels(instruction_sets().index(name))
+
+
+def thread_count():
+    return 1 if forked else min(omp_get_max_threads(), MAX_THREADS)
+
+
+def mark_forked():
+    """libgomp's pool does not survive a fork, so a forked child must not enter it."""
+    global forked
+    forked = True
+
+
+# The start of a buffer. None gives NULL; the caller keeps the array alive.
+
+cdef double *doubles(const double[::1] x):
+    with cython.boundscheck(False):
+        return NULL if x is None else <double *>&x[0]
+
+
+cdef int64_t *longs(const int64_t[::1] x):
+    with cython.boundscheck(False):
+        return NULL if x is None else <int64_t *>&x[0]
+
+
+cdef int32_t *ints(const int32_t[::1] x):
+    with cython.boundscheck(False):
+        return NULL if x is None else <int32_t *>&x[0]
+
+
+cdef uint8_t *octets(const uint8_t[::1] x):
+    with cython.boundscheck(False):
+        return NULL if x is None else <uint8_t *>&x[0]
+
+
+def apply(int op, operands, double[::1] out):
+    """out = op(*operands). An operand is as long as `out`, or one number."""
+    cdef const double *pointer[3]
+    cdef int scalars = 0, k
+    for k in range(3):
+        operand = operands[min(k, len(operands) - 1)]
+        pointer[k] = doubles(operand)
+        scalars |= (len(operand) == 1) << k
+    if out.shape[0]:
+        with nogil:
+            active.apply(op, out.shape[0], &out[0], pointer, scalars)
+
+
+def sweep(start, child, p, bint transpose, double[:, ::1] x):
+    """Solves (I - P) x = x or its transpose in place."""
+    if x.shape[0] and x.shape[1]:
+        nm_sweep(x.shape[0], longs(start), ints(child), doubles(p), transpose, x.shape[1], &x[0, 0])
+
+
+def prune(int64_t nests, start, parent, leaf_start, leaf_node):
+    """The arrays of `nm_pruned`, by name."""
+    cdef nm_network network = nm_network(nests, longs(start), ints(parent))
+    cdef nm_pruned out
+    cdef int64_t graphs = len(leaf_start) - 1
+    if nm_prune(&network, graphs, longs(leaf_start), ints(leaf_node), 0, &out):
+        raise MemoryError
+    arrays = {
+        "nest_start": np.empty(graphs + 1, np.int64),
+        "link_start": np.empty(out.nests + 1, np.int64),
+        "arc_start": np.empty(len(leaf_node) + 1, np.int64),
+        "nest_id": np.empty(out.nests, np.int32),
+        "link_child": np.empty(out.links, np.int32),
+        "link_id": np.empty(out.links, np.int32),
+        "arc_parent": np.empty(out.arcs, np.int32),
+        "arc_id": np.empty(out.arcs, np.int32),
+        "arc_row": np.empty(out.arcs, np.uint8),
+    }
+    out.nest_start = longs(arrays["nest_start"])
+    out.link_start = longs(arrays["link_start"])
+    out.arc_start = longs(arrays["arc_start"])
+    out.nest_id = ints(arrays["nest_id"])
+    out.link_child = ints(arrays["link_child"])
+    out.link_id = ints(arrays["link_id"])
+    out.arc_parent = ints(arrays["arc_parent"])
+    out.arc_id = ints(arrays["arc_id"])
+    out.arc_row = octets(arrays["arc_row"])
+    if nm_prune(&network, graphs, longs(leaf_start), ints(leaf_node), 1, &out):
+        raise MemoryError
+    return arrays
+
+
+cdef void parallel(nm_body body, void *context, int count, int threads) noexcept nogil:
+    cdef int i
+    if threads == 1:
+        for i in range(count):
+            body(context, i, 0)
+        return
+    for i in prange(count, num_threads=threads, schedule="dynamic"):
+        body(context, i, threadid())
+
+
+cdef double now() noexcept nogil:
+    cdef timespec time
+    clock_gettime(CLOCK_MONOTONIC, &time)
+    return time.tv_sec + 1e-9 * time.tv_nsec
+
+
+cdef struct Work:
+    const nm_kernels *kernels
+    const nm_job *job
+    nm_workspace **workspace
+    const int64_t *task         # (tasks, 2): first and last situation
+    const int64_t *chunk_start  # (chunks + 1), into the tasks
+    double *sums                # (chunks, size)
+    int64_t size
+    int *flags                  # (threads)
+    double polled
+    int stop
+    void *errors                # a list
+
+
+cdef nm_sums sums_of(const Work *work, int chunk) noexcept nogil:
+    cdef double *at = work.sums + chunk * work.size
+    return nm_sums(at, at + 8, at + 8 + nm_padded(work.job.variables.live))
+
+
+cdef void check_signals(Work *work) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<list>work.errors).append(error)
+        work.stop = 1
+
+
+cdef void run_chunk(void *context, int chunk, int thread) noexcept nogil:
+    cdef Work *work = <Work *>context
+    cdef nm_sums sums = sums_of(work, chunk)
+    cdef int64_t task
+    for task in range(work.chunk_start[chunk], work.chunk_start[chunk + 1]):
+        if thread == 0 and now() - work.polled > 0.05:
+            check_signals(work)
+            work.polled = now()
+        if work.stop:
+            return
+        work.flags[thread] |= work.kernels.run(
+            work.job, work.task[2 * task], work.task[2 * task + 1], &sums, work.workspace[thread]
+        )
+
+
+cdef class Workspaces:
+    """Memory for each thread, kept between jobs. One job uses it at a time."""
+
+    cdef nm_workspace *space[MAX_THREADS]
+
+    cdef nm_workspace **reserve(self, int threads) except NULL:
+        for i in range(threads):
+            if not self.space[i]:
+                self.space[i] = active.workspace_new()
+            if not self.space[i]:
+                raise MemoryError
+        return self.space
+
+    def __dealloc__(self):
+        for i in range(MAX_THREADS):
+            active.workspace_free(self.space[i])
+
+
+cdef class Problem:
+    """The parts of a job that never change. See `_kernels.tables` for the arguments."""
+
+    cdef nm_job job
+    cdef object held
+
+    def __init__(self, rows, program, graphs=None, cells=None):
+        cdef nm_program *p = &self.job.program
+        cdef nm_graphs *g = &self.job.graphs
+        addresses = np.array([<uintptr_t>doubles(x) for x in program.column], np.int64)
+        self.held = rows, program, graphs, cells, addresses
+        self.job.rows = nm_rows(
+            len(rows.offer_start), longs(rows.row_start), longs(rows.offer_start),
+            ints(rows.offer_alternative),
+        )
+        p.code, p.stop, p.registers = ints(program.code), program.stop, program.registers
+        p.constant = doubles(program.constant)
+        p.column = <const double *const *>longs(addresses)
+        p.column_level = ints(program.column_level)
+        p.utility, p.available = program.utility, program.available
+        p.dense, p.lookups, p.seconds = program.dense, program.lookups, program.seconds
+        p.output, p.second_pair = ints(program.output), ints(program.second_pair)
+        if cells is not None:
+            self.job.cells = nm_cells(longs(cells.start), ints(cells.row), doubles(cells.weight))
+        if graphs is None:
+            return
+        g.of_situation, g.nest_scale = ints(graphs.of_situation), ints(graphs.nest_scale)
+        g.nest_start, g.leaf_start = longs(graphs.nest_start), longs(graphs.leaf_start)
+        g.link_start, g.link_child = longs(graphs.link_start), ints(graphs.link_child)
+        g.link_variable = ints(graphs.link_variable)
+        g.link_a, g.link_b = doubles(graphs.link_a), doubles(graphs.link_b)
+        g.arc_start, g.arc_parent = longs(graphs.arc_start), ints(graphs.arc_parent)
+        g.arc_row, g.arc_variable = octets(graphs.arc_row), ints(graphs.arc_variable)
+        g.arc_a, g.arc_b = doubles(graphs.arc_a), doubles(graphs.arc_b)
+        g.tile_arcs = graphs.tile_arcs
+
+    def run(self, request, variables, schedule, double[:, ::1] sums, Workspaces workspaces):
+        """Runs the chunks side by side, then each large situation on every thread.
+
+        A row of `sums` is one chunk's: 8 doubles for the log-likelihood, the gradient padded to
+        a multiple of 8, then the Hessian. Returns the flags raised.
+        """
+        cdef nm_job job = self.job
+        job.mode, job.renumber = request.mode, request.renumber
+        job.from_, job.to = request.first, request.last
+        job.out, job.logsum = doubles(request.out), doubles(request.logsum)
+        job.offered, job.by_varying = doubles(request.offered), doubles(request.by_varying)
+        job.variables = nm_variables(
+            variables.steady, variables.live, doubles(variables.value), doubles(variables.varying),
+            octets(variables.scaled), ints(variables.chain_start), ints(variables.chain_variable),
+            doubles(variables.chain_slope),
+        )
+        cdef int threads = thread_count(), chunks = len(schedule.chunk_start) - 1, flags = 0, i
+        cdef int64_t situation
+        cdef nm_sums first
+        errors = []
+        cdef Work work = Work(
+            active, &job, workspaces.reserve(threads), longs(schedule.task),
+            longs(schedule.chunk_start), &sums[0, 0], sums.shape[1],
+            <int *>calloc(threads, sizeof(int)), now(), 0, <void *>errors,
+        )
+        if not work.flags:
+            raise MemoryError
+        with nogil:
+            parallel(run_chunk, &work, chunks, max(1, min(threads, chunks)))
+            for i in range(threads):
+                flags |= work.flags[i]
+            free(work.flags)
+        if errors:
+            raise errors[0]
+        first = sums_of(&work, 0)
+        for situation in schedule.alone:
+            PyErr_CheckSignals()
+            with nogil:
+                flags |= work.kernels.run_split(
+                    &job, situation, &first, work.workspace, threads, parallel
+                )
+        return flags

@@ -1,0 +1,111 @@
+# Declarations of src_c/netmev.h, which documents them.
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+cdef extern from "netmev.h" nogil:
+    enum: NM_TILE
+    ctypedef enum nm_mode: pass
+    ctypedef struct nm_workspace: pass
+
+    ctypedef struct nm_rows:
+        int64_t situations
+        const int64_t *row_start
+        const int64_t *offer_start
+        const int32_t *offer_alternative
+
+    ctypedef struct nm_program:
+        const int32_t *code
+        int32_t stop[3]
+        int32_t registers, utility, available, dense, lookups, seconds
+        const double *constant
+        const double *const *column
+        const int32_t *column_level
+        const int32_t *output
+        const int32_t *second_pair
+
+    ctypedef struct nm_graphs:
+        const int32_t *of_situation
+        const int64_t *nest_start
+        const int64_t *leaf_start
+        const int32_t *nest_scale
+        const int64_t *link_start
+        const int32_t *link_child
+        const int32_t *link_variable
+        const double *link_a
+        const double *link_b
+        const int64_t *arc_start
+        const int32_t *arc_parent
+        const uint8_t *arc_row
+        const int32_t *arc_variable
+        const double *arc_a
+        const double *arc_b
+        int64_t tile_arcs
+
+    ctypedef struct nm_cells:
+        const int64_t *start
+        const int32_t *row
+        const double *weight
+
+    ctypedef struct nm_variables:
+        int32_t steady, live
+        const double *value
+        const double *varying
+        const uint8_t *scaled
+        const int32_t *chain_start
+        const int32_t *chain_variable
+        const double *chain_slope
+
+    ctypedef struct nm_job:
+        nm_mode mode
+        nm_rows rows
+        nm_program program
+        nm_graphs graphs
+        nm_cells cells
+        nm_variables variables
+        int32_t renumber
+        int64_t from_ "from"
+        int64_t to
+        double *out
+        double *logsum
+        double *offered
+        double *by_varying
+
+    ctypedef struct nm_sums:
+        double *loglikelihood
+        double *gradient
+        double *hessian
+
+    ctypedef void (*nm_body)(void *, int, int) noexcept nogil
+    ctypedef void (*nm_parallel)(nm_body, void *, int, int) noexcept nogil
+
+    ctypedef struct nm_kernels:
+        const char *name
+        nm_workspace *(*workspace_new)() noexcept nogil
+        void (*workspace_free)(nm_workspace *) noexcept nogil
+        void (*apply)(int, int64_t, double *, const double **, int) noexcept nogil
+        int (*run)(const nm_job *, int64_t, int64_t, nm_sums *, nm_workspace *) noexcept nogil
+        int (*run_split)(
+            const nm_job *, int64_t, nm_sums *, nm_workspace **, int, nm_parallel
+        ) noexcept nogil
+
+    ctypedef struct nm_network:
+        int64_t nests
+        const int64_t *start
+        const int32_t *parent
+
+    ctypedef struct nm_pruned:
+        int64_t nests, links, arcs
+        int64_t *nest_start
+        int64_t *link_start
+        int64_t *arc_start
+        int32_t *nest_id
+        int32_t *link_child
+        int32_t *link_id
+        int32_t *arc_parent
+        int32_t *arc_id
+        uint8_t *arc_row
+
+    int64_t nm_padded(int64_t)
+    const nm_kernels *nm_supported_kernels(int)
+    int nm_prune(const nm_network *, int64_t, const int64_t *, const int32_t *, int, nm_pruned *)
+    void nm_sweep(int64_t, const int64_t *, const int32_t *, const double *, int, int64_t, double *)

@@ -1,0 +1,97 @@
+"""Divides a job among threads in a way that depends on the problem alone, and adds up the parts."""
+
+import math
+import os
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from . import _core
+from .tables import Cells, Flag, Graphs, Mode, Program, Request, Rows, Schedule, Variables
+
+_TASK_COST = 16_384  # in arcs: enough work to be worth handing to a thread
+_ALONE_COST = 65_536  # a situation below this is never split among threads
+_MAX_CHUNKS = 128
+_SUMS_BYTES = 128 << 20
+_SITUATION_COST = 48
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_core.mark_forked)
+
+_per_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Sums:
+    flags: Flag
+    loglikelihood: float
+    gradient: Floats  # (live)
+    hessian: Floats | None  # (live, live)
+
+
+def padded(count: int) -> int:
+    return -(-count // 8) * 8
+
+
+def plan(cost: Ints, first: int, max_chunks: int) -> Schedule:
+    """Schedules the situations from `first` on, whose costs are given."""
+    alone = cost > max(_ALONE_COST, cost.sum() / 16)
+    before = np.cumsum(np.where(alone, 0, cost)) // _TASK_COST
+    begins = np.ones(len(cost), bool)
+    begins[1:] = (before[1:] != before[:-1]) | alone[1:] | alone[:-1]
+    edges = np.append(np.flatnonzero(begins), len(cost))
+    tasks = np.column_stack([edges[:-1], edges[1:]])[~alone[edges[:-1]]]
+    chunks = min(len(tasks), max_chunks)
+    chunk_start = np.arange(chunks + 1) * len(tasks) // max(chunks, 1)
+    return Schedule((tasks + first).ravel(), chunk_start, np.flatnonzero(alone) + first)
+
+
+class Runner:
+    """One program on one set of rows, ready to run in any mode."""
+
+    def __init__(
+        self, rows: Rows, program: Program, graphs: Graphs | None = None, cells: Cells | None = None
+    ) -> None:
+        self._problem = _core.Problem(rows, program, graphs, cells)
+        self._plans: dict[int, Schedule] = {}
+        if graphs is None:
+            self._cost = np.diff(rows.row_start)
+        else:
+            arcs = np.diff(graphs.arc_start[graphs.leaf_start])
+            links = np.diff(graphs.link_start[graphs.nest_start])
+            self._cost = (arcs + 8 * links + _SITUATION_COST)[graphs.of_situation]
+
+    def run(self, request: Request, variables: Variables, situations: range | None = None) -> Sums:
+        live, stride = variables.live, padded(variables.live)
+        square = live * stride if request.mode in (Mode.HESSIAN, Mode.SCORES) else 0
+        size = 8 + stride + square
+        # A chunk's sums must be worth their memory, and the time to clear and add them.
+        affordable = min(_SUMS_BYTES // (8 * size), int(self._cost.sum()) // size)
+        max_chunks = max(2, min(_MAX_CHUNKS, affordable) // 2 * 2)
+        if situations is not None:
+            part = self._cost[situations.start : situations.stop]
+            schedule = plan(part, situations.start, max_chunks)
+        else:
+            if max_chunks not in self._plans:
+                self._plans[max_chunks] = plan(self._cost, 0, max_chunks)
+            schedule = self._plans[max_chunks]
+
+        sums = np.zeros((max(1, len(schedule.chunk_start) - 1), size))
+        # A signal handler may run a job inside this one, so the memory is taken, not shared.
+        workspaces = vars(_per_thread).pop("workspaces", None) or _core.Workspaces()
+        flags = Flag(self._problem.run(request, variables, schedule, sums, workspaces))
+        _per_thread.workspaces = workspaces
+        if flags & Flag.NO_MEMORY:
+            raise MemoryError("The kernels could not allocate the memory for one situation.")
+
+        parts = sums[:, :2].ravel()
+        with np.errstate(invalid="ignore", over="ignore"):
+            value = math.fsum(parts) if (np.abs(parts) < 1e300).all() else float(parts.sum())
+            total = sums[:, 8:].sum(axis=0) if len(sums) > 1 else sums[0, 8:]
+            hessian = None
+            if request.mode == Mode.HESSIAN:
+                half = total[stride:].reshape(live, stride)[:, :live]
+                hessian = (half + half.T) / 2
+        return Sums(flags, value, total[:live], hessian)

@@ -1,0 +1,129 @@
+"""The arrays that the kernels read and write. src_c/netmev.h gives their shapes and meaning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum, IntFlag
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+
+OPERATIONS = {
+    name: code
+    for code, name in enumerate(
+        """array constant parameter lookup axpy add sub mul div pow neg log exp sqrt abs sign
+        sin cos arcsin min max lt le eq ne and or not where mulz boxcox""".split()  # noqa: SIM905
+    )
+}
+
+
+class Level(IntEnum):
+    """What indexes a column."""
+
+    ALTERNATIVE = 0
+    SITUATION = 1
+    OFFER = 2
+    ROW = 3
+
+
+class Mode(IntEnum):
+    VALUE = 0
+    GRADIENT = 1
+    HESSIAN = 2
+    SCORES = 3
+    LOGSUM = 4
+    PROBABILITY = 5
+    TRANSITION = 6
+    OUTPUT = 7
+
+
+class Flag(IntFlag):
+    NO_MEMORY = 1
+    BAD_UTILITY = 2
+    BAD_AVAILABILITY = 4
+    EMPTY_SITUATION = 8
+
+
+@dataclass(frozen=True)
+class Rows:
+    row_start: Ints
+    offer_start: Ints
+    offer_alternative: Ints
+
+
+@dataclass(frozen=True)
+class Program:
+    code: Ints
+    stop: list[int]
+    registers: int
+    constant: Floats
+    column: Sequence[Floats]
+    column_level: Ints
+    utility: int
+    available: int
+    dense: int
+    lookups: int
+    seconds: int
+    output: Ints
+    second_pair: Ints
+
+
+@dataclass(frozen=True)
+class Graphs:
+    of_situation: Ints
+    nest_start: Ints
+    leaf_start: Ints
+    nest_scale: Ints
+    link_start: Ints
+    link_child: Ints
+    link_variable: Ints
+    link_a: Floats
+    link_b: Floats
+    arc_start: Ints
+    arc_parent: Ints
+    arc_row: Ints
+    arc_variable: Ints | None
+    arc_a: Floats | None
+    arc_b: Floats | None
+    tile_arcs: int
+    nest_id: Ints  # each nest's number in the whole network
+
+
+@dataclass(frozen=True)
+class Cells:
+    start: Ints
+    row: Ints
+    weight: Floats
+
+
+@dataclass(frozen=True)
+class Variables:
+    value: Floats
+    steady: int = 0
+    live: int = 0
+    varying: Floats | None = None
+    scaled: Ints | None = None
+    chain_start: Ints | None = None
+    chain_variable: Ints | None = None
+    chain_slope: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    mode: Mode
+    renumber: bool = False
+    first: int = 0
+    last: int = 0
+    out: Floats | None = None
+    logsum: Floats | None = None
+    offered: Floats | None = None
+    by_varying: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A chunk is a run of tasks with sums of its own; a task is a run of situations."""
+
+    task: Ints  # (2 * tasks): first, last, first, last, ...
+    chunk_start: Ints
+    alone: Ints = field(default_factory=lambda: np.zeros(0, np.int64))

@@ -1,0 +1,118 @@
+"""Users' tables and the labels in them: reading keys, and matching one table's to another's."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._arrays import Ints
+from ._errors import InputError, counted, labels, require_type, show, suggestion
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def snapshot(frame: Any, name: str) -> pd.DataFrame:
+    """A copy that later changes to `frame` cannot reach."""
+    require_type(frame, pd.DataFrame, name, "a pandas DataFrame")
+    if len(frame) == 0:
+        raise InputError(f"`{name}` has no rows. Check the filter or the file that it came from.")
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()].unique()
+        raise InputError(
+            f"`{name}` has several columns named {labels(twice)}. Rename or drop them."
+        )
+    return frame.copy(deep=not _COPY_ON_WRITE)
+
+
+def column_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Series:
+    if not isinstance(column, Hashable) or column not in frame.columns:
+        raise InputError(
+            f"`{table}` has no column {show(column)}.{suggestion(column, frame.columns)}"
+            f" Its columns are {labels(frame.columns, 12)}."
+        )
+    return frame[column]
+
+
+def as_index(values: Any, what: str) -> pd.Index:
+    """Labels of any container in their plainest type; whole floats become integers."""
+    try:
+        index = pd.Index(values, tupleize_cols=False).to_flat_index()
+        if isinstance(index.dtype, pd.CategoricalDtype) and not index.hasnans:
+            index = index.categories.take(index.codes)
+        if index.dtype == object:
+            pd.unique(index)  # raises for labels that cannot be hashed
+            index = index.infer_objects()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be strings or integers ({error}).") from None
+    if index.hasnans:
+        rows = getattr(values, "index", None)
+        where = np.flatnonzero(index.isna())
+        raise InputError(
+            f"{what} has {counted(len(where), 'missing label')} (at "
+            f"{labels(rows[where] if isinstance(rows, pd.Index) else where)}). Fill or drop them."
+        )
+    if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index == index.round()).all():
+        index = index.astype(np.int64)
+    if index.dtype.kind == "i" and not isinstance(index, pd.RangeIndex):
+        index = index.astype(np.int64)
+    return index
+
+
+def key_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Index:
+    return as_index(column_of(frame, column, table), f"Column {show(column)} of `{table}`")
+
+
+def require_unique(index: pd.Index, what: str) -> pd.Index:
+    if not index.is_unique:
+        twice = index[index.duplicated()].unique()
+        raise InputError(
+            f"{what} has {counted(len(twice), 'duplicate key')} ({labels(twice)})."
+            " Each may appear once."
+        )
+    return index
+
+
+def factorize(index: pd.Index) -> tuple[Ints, pd.Index]:
+    """Codes and distinct labels, sorted where the labels can be."""
+    try:
+        return index.factorize(sort=True)
+    except TypeError:
+        return index.factorize()
+
+
+def kind_of(index: pd.Index) -> str:
+    inferred = index.inferred_type
+    if inferred in ("integer", "floating", "mixed-integer-float"):
+        return "numbers"
+    names = {"string": "text", "boolean": "booleans", "datetime64": "dates"}
+    return names.get(inferred, "mixed")
+
+
+def positions(wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str) -> Ints:
+    """Where each wanted label is among the known ones, or -1. Their types must agree."""
+    kinds = kind_of(wanted), kind_of(known)
+    if kinds[0] != kinds[1] and "mixed" not in kinds and len(wanted) and len(known):
+        raise InputError(
+            f"The labels in {wanted_in} are {kinds[0]} (such as {show(wanted[0])}), but those in"
+            f" {known_in} are {kinds[1]} (such as {show(known[0])}). Convert them to one type."
+        )
+    if kinds[0] == kinds[1] and wanted.equals(known):
+        return np.arange(len(known))
+    return known.get_indexer(wanted)
+
+
+def locate(
+    wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str, rows: pd.Index | None = None
+) -> Ints:
+    """`positions`, where every label must be known."""
+    found = positions(wanted, known, wanted_in, known_in)
+    if (found < 0).any():
+        missing = np.flatnonzero(found < 0)
+        unknown = wanted[missing].unique()
+        where = "" if rows is None else f"; rows {labels(rows[missing])}"
+        raise InputError(
+            f"{counted(len(unknown), 'label')} in {wanted_in} cannot be found in {known_in}"
+            f" ({labels(unknown)}{where}).{suggestion(unknown[0], known)}"
+        )
+    return found

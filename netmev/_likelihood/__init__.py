@@ -1,0 +1,1 @@
+"""A model bound to data: its parameters, constraints and compiled log-likelihood."""

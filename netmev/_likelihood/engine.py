@@ -1,0 +1,159 @@
+"""A model compiled for one data set. Estimation and forecasting both run on it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._arrays import Floats
+from .._data.choice_data import ChoiceData
+from .._data.tables import Tables
+from .._errors import InputError, counted, labels, require_type
+from .._expressions.calculus import Slopes
+from .._expressions.evaluate import evaluate
+from .._kernels.runner import Runner, Sums
+from .._kernels.tables import Flag, Level, Mode, Request
+from .._network.pruning import prune
+from .._network.structure import Role
+from .arrangement import arrange, gather_cells
+from .constraints import Rules
+from .parameters import bind_parameters, classify_names
+from .specification import Specification
+from .terms import bind_terms
+from .utility import build_utility, compile_utility
+from .variables import Point, VariableMap
+
+
+class Engine:
+    """For estimation it keeps the situations that have choices, and differentiates the utility."""
+
+    def __init__(self, spec: Specification, tables: Tables, estimating: bool) -> None:
+        self.spec, self.tables = spec, tables
+        self.structure = spec.network._structure
+        self.columns, implicit = classify_names(spec, tables)
+        self.arrangement = arrange(tables, self.columns, estimating)
+        self.scope = self.arrangement.scope
+        self.layout = layout = self.scope.layout
+        offered = np.bincount(layout.offer_alternative, minlength=len(tables.alternatives)) > 0
+        self.offered = offered
+        leaf = spec.network._leaves(tables.alternatives, offered, False)
+
+        self.parameters, nodes = bind_parameters(spec, self.scope, implicit, estimating)
+        first_scale, first_arc = len(spec.utilities), len(spec.utilities) + len(spec.scales)
+        self.utility = build_utility(spec, nodes[:first_scale], self.scope, estimating)
+        self.terms = bind_terms(
+            self.structure, nodes[first_scale:first_arc], nodes[first_arc:], self.scope
+        )
+        self.slopes: Slopes = self.utility.slopes(self.parameters.fixed) if estimating else {}
+        dense = [slot.value for slot in self.slopes if slot.op == "parameter"]
+        self.variables = VariableMap(
+            self.parameters, dense, self.terms, self.structure, len(layout)
+        )
+
+        self.graphs = prune(
+            self.structure,
+            leaf[layout.offer_alternative],
+            layout.menu,
+            layout.menu_start,
+            self.variables.of_nest,
+            self.variables.of_arc,
+        )
+        self.program = compile_utility(
+            self.utility, self.slopes, self.scope, self.variables.of_parameter
+        )
+        self.cells = None
+        if estimating:
+            self.cells, self.counted_choices, self.cell_of_choice = gather_cells(self.arrangement)
+        self.runner = Runner(layout.rows, self.program, self.graphs, self.cells)
+
+    def require_listed_members(self) -> None:
+        """Stricter than a forecast, in which a member that the data lack has been withdrawn."""
+        self.spec.network._leaves(self.tables.alternatives, self.offered, True)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.structure, self.terms, len(self.parameters.names))
+
+    @cached_property
+    def renumber(self) -> bool:
+        """Whether a situation touches so few variables that it should have its own Hessian."""
+        nests = np.diff(self.graphs.nest_start).mean()
+        touched = self.program.dense + self.program.lookups * self.layout.sizes.mean() + 2 * nests
+        return self.variables.varies or self.variables.live > max(32, 2 * touched)
+
+    def point(self, theta: Floats) -> Point:
+        """For values that a user gave: any fault in them is an error."""
+        self.rules.require(theta)
+        point = self.variables.at(theta)
+        if point is None:
+            values = evaluate(self.terms.nodes, None, theta)
+            broken = [
+                label
+                for label, role, x in zip(self.terms.labels, self.terms.role, values, strict=True)
+                if not np.isfinite(x).all() or (role != Role.UTILITY and (x < 0).any())
+            ]
+            raise InputError(
+                f"The network's {labels(broken)} is negative or not finite at these parameters."
+            )
+        return point
+
+    def run(self, request: Request, point: Point, situations: range | None = None) -> Sums:
+        return self.runner.run(
+            replace(request, renumber=self.renumber), point.variables, situations
+        )
+
+    def run_checked(self, request: Request, point: Point, situations: range | None = None) -> Sums:
+        sums = self.run(request, point, situations)
+        self.check(sums.flags, point)
+        return sums
+
+    def check(self, flags: Flag, point: Point) -> None:
+        """Names the rows that the kernels could not evaluate."""
+        if not flags & (Flag.BAD_UTILITY | Flag.BAD_AVAILABILITY):
+            return
+        if self.scope.available is not None:
+            self.scope.require_finite(self.scope.available, "`available`", everywhere=True)
+        self.scope.require_finite(self.utility.node, "The utility", point.theta)
+        raise InputError(
+            "The utility is too large to evaluate. Rescale the columns or the parameters."
+        )
+
+    def explain_impossible_choices(self, point: Point) -> NoReturn:
+        """Names the choices that have no probability, because every path to them has weight 0."""
+        assert self.cells is not None
+        probability = np.empty(self.layout.row_count)
+        self.run(Request(Mode.PROBABILITY, out=probability), point)
+        rows = (
+            np.repeat(self.layout.rows.row_start[:-1], np.diff(self.cells.start)) + self.cells.row
+        )
+        where = self.layout.where(rows[probability[rows] == 0])
+        named = self.layout.name_rows(where[Level.SITUATION], where[Level.ALTERNATIVE])
+        raise InputError(
+            f"{counted(len(where[Level.ROW]), 'chosen alternative has', 'chosen alternatives have')}"
+            f" probability zero ({named}): every path from the root has an alpha or a share of 0."
+        )
+
+
+class Compiler:
+    """A model's engines, each kept for as long as its data are."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self._engines: WeakKeyDictionary[ChoiceData, dict[bool, Engine]] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiler, (self.spec,)
+
+    def engine(self, data: ChoiceData, estimating: bool) -> Engine:
+        require_type(
+            data,
+            ChoiceData,
+            "data",
+            "a ChoiceData (see ChoiceData.from_long, from_wide and from_tables)",
+        )
+        engines = self._engines.setdefault(data, {})
+        if estimating not in engines:
+            engines[estimating] = Engine(self.spec, data._tables, estimating)
+        return engines[estimating]

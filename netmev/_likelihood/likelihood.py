@@ -1,0 +1,228 @@
+"""The compiled log-likelihood, as an optimiser sees it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from .._arrays import Bools, Floats
+from .._errors import InputError, labels, require_option
+from .._kernels.tables import Flag, Mode, Request
+from .._solver import SOLVERS
+from .constraints import Constraints
+from .engine import Engine
+from .matrices import gradient_by_matrices
+from .starts import candidate_starts, linear_parameters, natural_units
+from .variables import Point
+
+# Derivatives at a weight of zero are taken at these weights instead. The Hessian's is a balance:
+# its truncation error grows with the weight, and its rounding error as the weight shrinks.
+_GRADIENT_FLOOR = 1e-100
+_HESSIAN_FLOOR = 1e-8
+_SCORE_BLOCK = 1 << 22  # doubles
+
+
+class Likelihood:
+    """The log-likelihood as a function of the free parameters, in the order of `names`.
+
+    It is to be maximised. Outside the model's domain (a scale of zero, a negative share, a
+    utility that is not finite) the value is -inf and the derivatives are NaN.
+    """
+
+    def __init__(
+        self, engine: Engine, solver: str = "sweep", start: pd.Series | None = None
+    ) -> None:
+        require_option(solver, SOLVERS, "solver")
+        assert engine.cells is not None
+        self._engine, self._solver, self._cells = engine, solver, engine.cells
+        self._parameters = engine.parameters
+        self._constraints = Constraints(engine.rules, engine.parameters)
+        self._offered = np.empty(len(engine.layout))
+        self._start, self._start_value = self._choose_start(start)
+
+    @property
+    def names(self) -> list[str]:
+        return self._parameters.names[self._parameters.free].tolist()
+
+    @property
+    def start(self) -> Floats:
+        """A feasible point with a finite value."""
+        return self._start.copy()
+
+    @property
+    def bounds(self) -> Bounds:
+        """For `scipy.optimize.minimize`: the declared bounds, and those the network implies."""
+        return Bounds(self._constraints.lower.copy(), self._constraints.upper.copy())
+
+    @property
+    def constraints(self) -> list[LinearConstraint | NonlinearConstraint]:
+        """For `scipy.optimize.minimize`: the network's rules that are not bounds."""
+        own, rows = self._constraints, slice(self._constraints.bound_count, None)
+        if not own.general_count:
+            return []
+        if own.is_linear:
+            matrix = own.jacobian(self._start)[rows].toarray()
+            return [
+                LinearConstraint(matrix, matrix @ self._start - own.gaps(self._start)[rows], np.inf)
+            ]
+        return [
+            NonlinearConstraint(
+                lambda x: own.gaps(x)[rows], 0, np.inf, lambda x: own.jacobian(x)[rows].toarray()
+            )
+        ]
+
+    def value(self, x: Floats) -> float:
+        point = self._engine.variables.at(self._whole(x))
+        return -np.inf if point is None else self._value_at(point)
+
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        """The gradient costs two more sweeps, however many parameters there are."""
+        return self._derivatives(x, Mode.GRADIENT)[:2]
+
+    def hessian(self, x: Floats) -> Floats:
+        """Exact, not from differences."""
+        return self._derivatives(x, Mode.HESSIAN)[2]
+
+    def _whole(self, x: Any) -> Floats:
+        count = len(self._parameters.free)
+        try:
+            x = np.asarray(x[self.names] if isinstance(x, pd.Series) else x, np.float64)
+        except (KeyError, TypeError, ValueError):
+            x = None
+        if x is None or x.shape != (count,):
+            raise InputError(f"`x` must be a vector of {count} numbers, for {labels(self.names)}.")
+        return self._parameters.whole(x)
+
+    def _value_at(self, point: Point) -> float:
+        sums = self._engine.run(Request(Mode.VALUE), point)
+        return sums.loglikelihood if not sums.flags and np.isfinite(sums.loglikelihood) else -np.inf
+
+    def _derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
+        engine, variables, count = self._engine, self._engine.variables, len(self._parameters.free)
+        size = count if mode == Mode.HESSIAN else 0
+        point = variables.at(self._whole(x), _HESSIAN_FLOOR if size else _GRADIENT_FLOOR)
+        if point is not None:
+            by_varying = np.zeros((variables.live - variables.steady, len(engine.layout)))
+            if self._solver == "splu" and mode == Mode.GRADIENT:
+                sums = gradient_by_matrices(engine, point, by_varying, self._solver)
+            else:
+                sums = engine.run(Request(mode, by_varying=by_varying.ravel()), point)
+            value = self.value(x) if point.lifted else sums.loglikelihood
+            if not sums.flags and np.isfinite(value):
+                with np.errstate(all="ignore"):
+                    gradient = variables.gradient(point, sums.gradient, by_varying)
+                    if sums.hessian is None:
+                        return value, gradient, np.zeros((0, 0))
+                    return (
+                        value,
+                        gradient,
+                        variables.hessian(point, sums.gradient, sums.hessian, by_varying),
+                    )
+        return -np.inf, np.full(count, np.nan), np.full((size, size), np.nan)
+
+    def _choose_start(self, start: pd.Series | None) -> tuple[Floats, float]:
+        """Also the first pass over the data, and so the one that reports what is wrong in them."""
+        engine, parameters = self._engine, self._parameters
+        given = parameters.given
+        if start is not None:
+            given = np.where(parameters.fixed, given, parameters.read(start, given))
+        first = None
+        for theta in candidate_starts(engine, given):
+            x = self._constraints.project(theta[parameters.free], np.ones(len(parameters.free)))
+            first = first if first is not None else theta if x is None else parameters.whole(x)
+            point = None if x is None else engine.variables.at(parameters.whole(x))
+            if x is not None and point is not None:
+                sums = engine.run(Request(Mode.VALUE, offered=self._offered), point)
+                if not sums.flags and np.isfinite(sums.loglikelihood):
+                    return x, sums.loglikelihood
+            if engine.utility.rest.op == "constant":
+                break
+        assert first is not None
+        engine.rules.require(first, tolerance=1e-9)
+        point = engine.point(first)
+        engine.run_checked(Request(Mode.VALUE), point)
+        engine.explain_impossible_choices(point)
+
+    def _units(self, x: Floats) -> Floats:
+        return natural_units(self._engine, self._parameters.whole(x))[self._parameters.free]
+
+    @property
+    def _weights(self) -> tuple[float, float]:
+        """The choices' total weight, and their mean weight."""
+        choices = self._engine.tables.choices
+        assert choices is not None
+        total = float(self._cells.weight.sum())
+        return total, total / max(len(self._cells.weight), float(choices.count.sum()))
+
+    @property
+    def _linear_parameters(self) -> Bools:
+        return linear_parameters(self._engine)[self._parameters.free]
+
+    def _require_finite_slopes(self, x: Floats) -> None:
+        for slot, slope in self._engine.slopes.items():
+            name = f" in {self._parameters.names[slot.value]!r}" if slot.op == "parameter" else ""
+            self._engine.scope.require_finite(
+                slope, f"At the start, the utility's slope{name}", self._whole(x)
+            )
+
+    @cached_property
+    def _null_loglikelihood(self) -> float:
+        """With every available alternative equally likely."""
+        return -float(
+            np.repeat(np.log(self._offered), np.diff(self._cells.start)) @ self._cells.weight
+        )
+
+    def _scores(self, x: Floats) -> Iterator[tuple[slice, Floats]]:
+        """The gradient of each cell's log-probability, a block of cells at a time."""
+        engine, variables, start = self._engine, self._engine.variables, self._cells.start
+        point = variables.at(self._whole(x), _GRADIENT_FLOOR)
+        assert point is not None
+        by_varying = np.zeros((variables.live - variables.steady) * len(engine.layout))
+        block = max(1, _SCORE_BLOCK // max(1, variables.steady))
+        for first in range(0, start[-1], block):
+            last = min(first + block, start[-1])
+            out = np.zeros((last - first, variables.steady))
+            situations = range(
+                np.searchsorted(start, first, side="right") - 1, np.searchsorted(start, last)
+            )
+            request = Request(
+                Mode.SCORES, first=first, last=last, out=out.ravel(), by_varying=by_varying
+            )
+            engine.run(request, point, situations)
+            yield slice(first, last), variables.chain(point, out)
+
+    def _score_products(self, x: Floats, robust: bool) -> Floats:
+        """The sum of s s' over choices, weighted once; or, if robust, that of (w s)(w s)' over
+        independent units, which in a panel are persons."""
+        engine, choices = self._engine, self._engine.tables.choices
+        assert choices is not None
+        rows, cell = engine.counted_choices, engine.cell_of_choice
+        weight = choices.weighted_count[rows]
+        result = np.zeros((len(x), len(x)))
+        if robust and choices.person is not None:
+            persons = sparse.csc_array((weight, (choices.person[rows], cell)))
+            sums = np.zeros((persons.shape[0], len(x)))
+            for cells, scores in self._scores(x):
+                part = persons[:, cells].tocsr()
+                present = np.flatnonzero(np.diff(part.indptr))
+                sums[present] += part[present] @ scores
+            return sums.T @ sums
+        if robust and choices.weight is not None:
+            weight = weight * choices.weight[rows]
+        root = np.sqrt(np.bincount(cell, weight))
+        for cells, scores in self._scores(x):
+            scores *= root[cells, None]
+            result += scores.T @ scores
+        return result
+
+
+def loglikelihood_at(engine: Engine, params: pd.Series) -> float:
+    point = engine.point(engine.parameters.require(params))
+    sums = engine.run_checked(Request(Mode.VALUE), point)
+    if np.isnan(sums.loglikelihood):
+        raise InputError("The scales times the utilities overflow at these parameters.")
+    return -np.inf if sums.flags & Flag.EMPTY_SITUATION else sums.loglikelihood

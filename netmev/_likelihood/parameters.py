@@ -1,0 +1,175 @@
+"""The full list of parameters, which the data settle: b[column] has one for each level."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Bools, Floats, Ints
+from .._data.scope import Scope
+from .._data.tables import Tables
+from .._errors import InputError, counted, labels, require_type, show, suggestion
+from .._expressions.nodes import Node, array, names_in, walk
+from .._expressions.parse import substitute
+from .._labels import as_index
+from .._parameter import Parameter
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class Parameters:
+    names: pd.Index
+    given: Floats  # a start or a fixed value, or NaN
+    lower: Floats
+    upper: Floats
+    fixed: Bools
+    indexed: frozenset[str]
+
+    @cached_property
+    def free(self) -> Ints:
+        return np.flatnonzero(~self.fixed)
+
+    def whole(self, x: Floats) -> Floats:
+        """All parameters, from the free ones."""
+        values = self.given.copy()
+        values[self.free] = x
+        return values
+
+    def read(self, params: pd.Series, default: Floats) -> Floats:
+        """All parameters, from values by name. Levels that these data lack are ignored."""
+        place = self.names.get_indexer(params.index)
+        unknown = [
+            name for name in params.index[place < 0] if name.partition("[")[0] not in self.indexed
+        ]
+        if unknown:
+            raise InputError(
+                f"The model has no parameter {labels(unknown)}.{suggestion(unknown[0], self.names)}"
+            )
+        values = default.copy()
+        values[place[place >= 0]] = params.to_numpy()[place >= 0]
+        return values
+
+    def require(self, params: pd.Series) -> Floats:
+        values = self.read(params, np.where(self.fixed, self.given, np.nan))
+        missing = self.names[np.isnan(values)]
+        if len(missing):
+            raise InputError(
+                f"{counted(len(missing), 'parameter has', 'parameters have')} no value"
+                f" ({labels(missing)}). A level of b[column] that estimation never saw needs one too."
+            )
+        return values
+
+
+def as_series(params: Any, what: str = "params") -> pd.Series:
+    """Finite values by name."""
+    require_type(params, Mapping | pd.Series, what, "a mapping or a Series, from name to value")
+    try:
+        series = pd.Series(
+            params if isinstance(params, pd.Series) else dict(params), dtype=float, copy=True
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{what}` must hold numbers ({error}).") from None
+    if len(series) and (series.index.inferred_type != "string" or series.index.has_duplicates):
+        raise InputError(f"`{what}` must be labelled by parameter names, each once.")
+    if not np.isfinite(series).all():
+        raise InputError(
+            f"`{what}` is NaN or infinite for {labels(series.index[~np.isfinite(series)])}."
+        )
+    return series.rename_axis("parameter")
+
+
+def classify_names(spec: Specification, tables: Tables) -> tuple[list[str], list[str]]:
+    """The columns that the model uses, and the scales that are parameters without a declaration."""
+    columns = tables.columns
+    bare = [node.value for node in spec.network._structure.scale.nodes if node.op == "name"]
+    known = spec.declared.keys() | spec.definitions.keys()
+    implicit = dict.fromkeys(name for name in bare if name not in known and name not in columns)
+    used = names_in(spec.nodes)
+    for kind, names in ("parameter", spec.declared.keys() & used), ("definition", spec.definitions):
+        if both := [name for name in names if name in columns]:
+            raise InputError(f"{labels(both)} is both a {kind} and a column. Rename one.")
+    rest = [name for name in used if name not in spec.declared and name not in implicit]
+    rest = [name for name in rest if not _is_level(name, spec)]
+    for name in rest:
+        columns.require(name, known)
+    return rest, list(implicit)
+
+
+def _is_level(name: str, spec: Specification) -> bool:
+    return name.endswith("]") and name.partition("[")[0] in spec.indexed
+
+
+def bind_parameters(
+    spec: Specification, scope: Scope, implicit: Sequence[str], estimating: bool
+) -> tuple[Parameters, list[Node]]:
+    """Lists the parameters, and binds `spec.nodes` to them and to the scope's columns."""
+    subscripts = [node for node in walk(spec.nodes) if node.op == "subscript"]
+    coded = {index: scope.levels(index) for index in dict.fromkeys(x.args[0] for x in subscripts)}
+    levels: dict[str, dict[str, None]] = {name: {} for name in spec.indexed}
+    level_names = {}
+    for node in subscripts:
+        level, codes, found = coded[node.args[0]]
+        used = np.bincount(codes[scope.in_use(level)] + 1, minlength=len(found) + 1)[1:] > 0
+        level_names[node] = pd.Index(
+            [f"{node.value}[{label}]" for label in found.tolist()], dtype=object
+        )
+        if level_names[node].has_duplicates:
+            raise InputError(
+                f"The levels of {node.value}[...] are of several types. Convert them to one."
+            )
+        levels[node.value] |= dict.fromkeys(level_names[node][used])
+
+    entries: dict[str, Parameter] = {}
+    for name, declared in spec.declared.items():
+        if name in levels:
+            entries |= _expand(name, declared, levels[name], estimating)
+        elif not _is_level(name, spec):
+            entries[name] = declared
+    for name in dict.fromkeys([*spec.declared, *names_in(spec.nodes)]):
+        if _is_level(name, spec) and name not in entries and estimating:
+            raise InputError(f"The data have no level for {name!r}.{suggestion(name, entries)}")
+        if _is_level(name, spec):
+            entries[name] = spec.declared.get(name) or entries.get(name) or Parameter()
+    entries |= dict.fromkeys(implicit, Parameter())
+    parameters = _tabulate(entries, spec.indexed)
+
+    def lookup(node: Node) -> Node:
+        level, codes, _ = coded[node.args[0]]
+        place = np.append(parameters.names.get_indexer(level_names[node]), -1).astype(np.float64)
+        index = array(np.where(place < 0, np.nan, place)[codes], level, node.args[0].value)
+        return Node("lookup", (index,))
+
+    plain = [name for name in names_in(spec.nodes) if name in entries]
+    places = parameters.names.get_indexer(plain).tolist()
+    meaning = {name: Node("parameter", (), i) for name, i in zip(plain, places, strict=True)}
+    return parameters, scope.bind(substitute(spec.nodes, meaning), lookup)
+
+
+def _expand(
+    name: str, declared: Parameter, levels: dict[str, None], estimating: bool
+) -> dict[str, Parameter]:
+    entries = dict.fromkeys(levels, declared)
+    if declared.reference is None:
+        return entries
+    reference = f"{name}[{declared.reference}]"
+    if reference not in levels:  # 2.0 is the level 2
+        reference = f"{name}[{as_index([declared.reference], '`reference`')[0]}]"
+    if reference not in levels and estimating:
+        raise InputError(
+            f"The reference {show(declared.reference)} of {name!r} is no level of its column,"
+            f" which gives {labels(levels)}.{suggestion(reference, levels)}"
+        )
+    return entries | {reference: Parameter(0.0, fixed=True)}
+
+
+def _tabulate(entries: dict[str, Parameter], indexed: frozenset[str]) -> Parameters:
+    rows = [(np.nan if x.start is None else x.start, *x._bounds, x.fixed) for x in entries.values()]
+    given, lower, upper, fixed = np.array(rows, np.float64).reshape(-1, 4).T.copy()
+    pinned = lower == upper
+    names = pd.Index(list(entries), name="parameter")
+    return Parameters(
+        names, np.where(pinned, lower, given), lower, upper, pinned | (fixed > 0), indexed
+    )

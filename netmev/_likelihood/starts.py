@@ -1,0 +1,141 @@
+"""Default start values, and each parameter's natural unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from .._arrays import Bools, Floats
+from .._expressions.calculus import differentiate, is_slot
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import PARAMETERS, Node, walk
+from .._kernels.tables import Level
+from .._network.structure import Role
+from .engine import Engine
+from .functions import Functions
+from .terms import distinct_situations
+from .utility import parameters_of, slots_in
+
+_SCALE_STEP = 0.25  # how far each level of nests starts above the one before
+_ARC_TARGET = {Role.ALPHA: 1.0, Role.SHARE: 0.5, Role.UTILITY: 0.0}
+
+
+def mask_of(slots: list[Node], count: int) -> Bools:
+    mask = np.zeros(count, bool)
+    for slot in slots:
+        mask[parameters_of(slot)] = True
+    return mask
+
+
+def candidate_starts(engine: Engine, given: Floats) -> Iterator[Floats]:
+    """Values for all parameters that keep the given ones, best first."""
+    count, rest = len(given), engine.utility.rest
+    unset = np.isnan(given)
+    at_one = mask_of(_multipliers(rest), count)
+    nonlinear = mask_of(slots_in([rest]), count)
+    for guess in (1.0 * at_one, 1.0 * nonlinear, 0.1 * nonlinear, -1.0 * nonlinear):
+        theta = np.clip(
+            np.where(unset, guess, given), engine.parameters.lower, engine.parameters.upper
+        )
+        yield _start_network(engine, theta, unset)
+
+
+def linear_parameters(engine: Engine) -> Bools:
+    """Those in which the utility is linear, once the others are held."""
+    count, rest = len(engine.parameters.names), engine.utility.rest
+    inside_exp = slots_in([x for x in walk([rest]) if x.op == "exp"])
+    others = [*_multipliers(rest), *inside_exp, *slots_in(engine.terms.nodes)]
+    return mask_of(list(engine.slopes), count) & ~mask_of(others, count)
+
+
+def _multipliers(rest: Node) -> list[Node]:
+    """The slots that should start at 1: powers, divisors, and enough factors of each product of
+    parameters that the start is no saddle. What is inside exp() starts at 0."""
+    outside = [
+        x for x in walk([rest], lambda x: x.op == "exp" or not x.uses & PARAMETERS) if is_slot(x)
+    ]
+    [first] = differentiate([rest], set(outside).__contains__)
+    rows = differentiate(list(first.values()), first.__contains__)
+    partners = {slot: set(row) for slot, row in zip(first, rows, strict=True)}
+    chosen = [slot for slot in partners if slot in partners[slot]]
+    while True:
+        left = {
+            slot: others - set(chosen) for slot, others in partners.items() if slot not in chosen
+        }
+        busiest = max(left, key=lambda slot: len(left[slot]), default=None)
+        if busiest is None or not left[busiest]:
+            return chosen
+        chosen.append(busiest)
+
+
+def _start_network(engine: Engine, theta: Floats, unset: Bools) -> Floats:
+    """Least squares toward scales that rise with depth, alphas of 1 and shares of one half."""
+    terms, structure = engine.terms, engine.structure
+    movable = np.flatnonzero(unset & mask_of(slots_in(terms.nodes), len(theta)))
+    if not len(movable):
+        return theta
+    target = np.array([_ARC_TARGET.get(Role(role), 0.0) for role in terms.role])
+    scale = np.nan_to_num(structure.scale.number, nan=1.0)
+    for nest in np.flatnonzero(structure.scale.term >= 0):
+        parents = structure.parent[structure.start[nest] : structure.start[nest + 1]]
+        term = structure.scale.term[nest]
+        node = terms.nodes[term]
+        held = node.op == "parameter" and not unset[node.value]
+        scale[nest] = theta[node.value] if held else scale[parents].max() + _SCALE_STEP
+        target[term] = max(target[term], scale[nest])
+
+    functions = Functions(terms.nodes, len(theta), [distinct_situations(x) for x in terms.nodes])
+    target = target[functions.source]
+
+    def miss(theta: Floats) -> float:
+        with np.errstate(all="ignore"):
+            return float(
+                np.nan_to_num(np.square(functions.value(theta) - target).sum(), nan=np.inf)
+            )
+
+    if not functions.is_linear:  # a start that is defined, and not where the slopes vanish
+        trials = [
+            np.where(np.isin(np.arange(len(theta)), movable), x, theta) for x in (0.0, 0.5, 1.0)
+        ]
+        theta = min(trials, key=miss)
+    for _ in range(1 if functions.is_linear else 12):
+        if miss(theta) > 1e300:
+            break
+        jacobian = functions.jacobian(theta)[:, movable]
+        step = np.zeros(len(theta))
+        step[movable] = lsqr(jacobian, target - functions.value(theta), atol=1e-12, btol=1e-12)[0]
+        step /= 1 if functions.is_linear else max(1, np.abs(step).max())
+        theta = min([theta, theta + step, theta + step / 4], key=miss)
+    return theta
+
+
+def natural_units(engine: Engine, theta: Floats) -> Floats:
+    """For each parameter, the change that moves a utility difference, a scale or an arc value by
+    about 1. It makes tolerances independent of the columns' units."""
+    layout = engine.layout
+    random = np.random.default_rng(0)
+    here = layout.where(random.integers(layout.row_count, size=1024))
+    situation = here[Level.SITUATION]
+    there = layout.where(
+        layout.rows.row_start[situation] + random.integers(layout.sizes[situation])
+    )
+    nodes = list(engine.slopes.values())
+    if engine.scope.available is not None:
+        nodes = [
+            Node("where", (engine.scope.available, x, Node("constant", (), np.nan))) for x in nodes
+        ]
+
+    size = np.zeros(len(theta))
+    for slot, x, y in zip(
+        engine.slopes, evaluate(nodes, here, theta), evaluate(nodes, there, theta), strict=True
+    ):
+        with np.errstate(all="ignore"):
+            samples = [
+                np.abs(z[np.isfinite(z) & (z != 0)])
+                for z in ((x - y, x) if slot.op == "parameter" else (x,))
+            ]
+        typical = next((np.median(z) for z in samples if len(z)), 0.0)
+        size[parameters_of(slot)] = np.maximum(size[parameters_of(slot)], typical)
+    slopes = abs(engine.rules.functions.jacobian(theta)).tocoo()
+    np.fmax.at(size, slopes.col, slopes.data)
+    return 1 / np.where((size > 1e-100) & (size < 1e100), size, 1.0)

@@ -1,0 +1,100 @@
+"""A choice model: utilities, parameters and a network."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from ._data.choice_data import ChoiceData
+from ._errors import EstimationWarning, InputError, require_option, require_type, show
+from ._estimation.estimate import METHODS, estimate
+from ._forecast.forecaster import Forecaster
+from ._likelihood.engine import Compiler
+from ._likelihood.likelihood import Likelihood, loglikelihood_at
+from ._likelihood.parameters import as_series
+from ._likelihood.specification import specify
+from ._network.network import Network
+from ._parameter import Parameter
+from ._result import Fit
+
+Params = Mapping[str, float] | pd.Series
+
+
+class Model:
+    """A network MEV model. Without a network it is multinomial logit.
+
+    utility: one expression for all alternatives, or a mapping from alternative to expression.
+    parameters: names, or a mapping from name to a start value or a `Parameter`.
+    definitions: named expressions, for use in the utility, the network and each other.
+    """
+
+    def __init__(
+        self,
+        utility: str | Mapping[Any, str | float],
+        parameters: Iterable[str] | Mapping[str, float | Parameter],
+        *,
+        network: Network | None = None,
+        definitions: Mapping[str, str | float] | None = None,
+    ) -> None:
+        self._compiler = Compiler(specify(utility, parameters, network, definitions))
+
+    def __repr__(self) -> str:
+        spec = self._compiler.spec
+        return (
+            f"<Model: {len(spec.declared)} declared parameters, {len(spec.network.nests):,} nests>"
+        )
+
+    def fit(
+        self,
+        data: ChoiceData,
+        method: str = "trust-constr",
+        start: Params | Fit | None = None,
+        *,
+        max_iterations: int = 500,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Maximum likelihood under the bounds and the network's constraints.
+
+        method: "trust-constr", which hands over to Newton steps when it slows, or "newton".
+        start: values for some or all parameters, or an earlier fit.
+        progress: whether to report iterations on standard error. By default long fits do.
+
+        Ctrl-C returns the best point so far. A fit that did not converge, or whose parameters are
+        not all identified, comes with an `EstimationWarning`.
+        """
+        require_option(method, METHODS, "method")
+        if not isinstance(max_iterations, Integral) or max_iterations < 0:
+            raise InputError(
+                f"`max_iterations` must be a whole number, not {show(max_iterations)}."
+            )
+        require_type(
+            start, Mapping | pd.Series | Fit | None, "start", "a mapping, a Series or a Fit"
+        )
+        engine = self._compiler.engine(data, estimating=True)
+        engine.require_listed_members()
+        if isinstance(start, Fit):
+            start = start.params[start.params.index.isin(engine.parameters.names)]
+        likelihood = Likelihood(engine, start=None if start is None else as_series(start, "start"))
+        fit = Fit(
+            self._compiler, likelihood, estimate(likelihood, method, max_iterations, progress)
+        )
+        if fit.problems:
+            warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
+        return fit
+
+    def bind(self, data: ChoiceData, *, solver: str = "sweep") -> Likelihood:
+        """The compiled log-likelihood, for any optimiser.
+
+        solver: "splu" has SciPy factorise each situation's I - P for `value_and_gradient`.
+        """
+        return Likelihood(self._compiler.engine(data, estimating=True), solver)
+
+    def loglikelihood(self, data: ChoiceData, params: Params) -> float:
+        """Fixed parameters may be left out of `params`."""
+        return loglikelihood_at(self._compiler.engine(data, estimating=True), as_series(params))
+
+    def at(self, params: Params) -> Forecaster:
+        """A forecaster at the given values, with no estimation."""
+        return Forecaster(self._compiler, as_series(params))

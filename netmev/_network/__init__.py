@@ -1,0 +1,1 @@
+"""The correlation structure: users' graphs, checked and compiled to CSR."""

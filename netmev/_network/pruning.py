@@ -1,0 +1,57 @@
+"""One graph for each distinct choice set: its alternatives, and only the nests above them."""
+
+import numpy as np
+
+from .._arrays import Ints, group_runs, ranges, starts
+from .._kernels import _core
+from .._kernels.tables import Graphs
+from .structure import Role, Structure
+
+
+def prune(
+    structure: Structure,
+    leaf_node: Ints,
+    menu: Ints,
+    menu_start: Ints,
+    scale_variable: Ints,
+    arc_variable: Ints | None,
+) -> Graphs:
+    """`leaf_node` is the node of each offer. The variables are by nest and by arc (or -1)."""
+    graph_of_menu, first = group_runs([leaf_node], menu_start)
+    sizes = np.diff(menu_start)[first]
+    if len(first) < len(graph_of_menu):
+        leaf_node = leaf_node[ranges(menu_start[first], sizes)]
+    leaf_start = starts(sizes)
+    found = _core.prune(
+        len(structure.nests), structure.start, structure.parent, leaf_start, leaf_node
+    )
+    links, arcs = found.pop("link_id"), found.pop("arc_id")
+
+    # y = a + mu (V + b). A weight of zero goes in a, so that b stays finite.
+    role, number = structure.role, structure.arc.number
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = np.where(role == Role.UTILITY, number, np.log(number))
+    value[structure.arc.term >= 0] = 0
+    in_a = (role == Role.ALPHA) | (value == -np.inf)
+    a, b = np.where(in_a, value, 0), np.where(in_a, 0, value)
+    into_leaves = slice(structure.start[len(structure.nests)], None)
+    varies = arc_variable is not None and (arc_variable[into_leaves] >= 0).any()
+
+    tiles = -(-sizes // _core.TILE)
+    tile_start = np.repeat(leaf_start[:-1], tiles) + _core.TILE * ranges(0 * tiles, tiles)
+    tile_arcs = np.diff(found["arc_start"][np.append(tile_start, leaf_start[-1])])
+    return Graphs(
+        **found,
+        of_situation=graph_of_menu[menu].astype(np.int32),
+        leaf_start=leaf_start,
+        nest_scale=scale_variable[found["nest_id"]],
+        link_variable=np.full(len(links), -1, np.int32)
+        if arc_variable is None
+        else arc_variable[links],
+        link_a=a[links],
+        link_b=b[links],
+        arc_variable=arc_variable[arcs] if varies and arc_variable is not None else None,
+        arc_a=a[arcs] if a[into_leaves].any() else None,
+        arc_b=b[arcs] if b[into_leaves].any() else None,
+        tile_arcs=int(tile_arcs.max(initial=1)),
+    )

@@ -1,0 +1,70 @@
+/* Flows, (I - P') F = e_root, by a sweep down the nests. They are kept in logs, so a chosen
+ * alternative has a finite log-probability however unlikely it is:
+ *
+ *     log F_a = log sum_k exp(c_k + y_ka),   c_k = log F_k - W_k
+ */
+
+#define FOR_LINKS(s, k, l)                                                                     \
+    for (int64_t l = (s)->link_start[k] - (s)->link_start[0];                                  \
+         l < (s)->link_start[(k) + 1] - (s)->link_start[0]; l++)
+#define FOR_CELL_ARCS(s, cell, i)                                                              \
+    for (int64_t i = (s)->cell_start[cell]; i < (s)->cell_start[(cell) + 1]; i++)
+
+INLINE double log_add(double x, double y)
+{
+    const double high = MAX(x, y), low = MIN(x, y);
+    return low == -INFINITY ? high : high + log1p(exp(low - high));
+}
+
+static void sweep_flows(situation *s)
+{
+    fill(s->L, s->nests, -INFINITY);
+    s->L[0] = 0;
+    for (int64_t k = 0; k < s->nests; k++) {
+        s->c[k] = s->W[k] > -INFINITY ? s->L[k] - s->W[k] : -INFINITY;
+        FOR_LINKS(s, k, l) {
+            s->link_r[l] = s->c[k] + s->link_y[l];
+            s->L[s->link_child[l]] = log_add(s->L[s->link_child[l]], s->link_r[l]);
+        }
+    }
+    for (int64_t l = 0; l < s->links; l++) {
+        const double inflow = s->link_r[l], flow = s->L[s->link_child[l]];
+        s->link_r[l] = inflow == -INFINITY ? 0 : inflow == flow ? 1 : exp(inflow - flow);
+    }
+}
+
+/* The log-likelihood of cells [first, last), at most a tile of them. Each cell_y becomes r, the
+ * arc's part of the cell's flow. */
+static void weigh_cells(const situation *s, span *part, int64_t first, int64_t last, double *e)
+{
+    double top[NM_TILE], sum[NM_TILE + LANES];
+    const int64_t base = s->cell_start[first];
+    for (int64_t cell = first; cell < last; cell++) {
+        double high = -DBL_MAX;
+        FOR_CELL_ARCS(s, cell, i) {
+            e[i - base] = s->cell_y[i] + s->c[s->cell_parent[i]];
+            high = MAX(high, e[i - base]);
+        }
+        FOR_CELL_ARCS(s, cell, i) e[i - base] -= high;
+        top[cell - first] = high;
+    }
+    exp_in_place(e, s->cell_start[last] - base);
+    for (int64_t cell = first; cell < last; cell++) {
+        double flow = 0;
+        FOR_CELL_ARCS(s, cell, i) flow += e[i - base];
+        const double inverse = flow > 0 ? 1 / flow : 0;
+        FOR_CELL_ARCS(s, cell, i) s->cell_y[i] = e[i - base] * inverse;
+        sum[cell - first] = flow;
+    }
+    log_in_place(sum, last - first);
+    for (int64_t cell = first; cell < last; cell++)
+        add_exactly(&part->loglikelihood, &part->lost,
+                    s->cell_weight[cell] * (top[cell - first] + sum[cell - first]));
+}
+
+/* F_j = sum_k F_k P_kj on a tile, given the nests' flows. */
+static void leaf_flows(const tile *t, const double *flow, double *out)
+{
+    clear(out, t->rows);
+    for (int64_t i = 0; i < t->arcs; i++) out[t->row[i]] += flow[t->parent[i]] * t->p[i];
+}

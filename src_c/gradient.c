@@ -1,0 +1,128 @@
+/* The adjoint gradient. With w the expected number of observed choices that used an arc or nest:
+ *
+ *     dLL/dy_ka = w_ka + omega_k P_ka
+ *     omega_k   = v_k / mu_k - w_k,      v_a = sum_k mu_k dLL/dy_ka
+ *
+ * w comes from a sweep up the graph and omega from a sweep down: the two solves of the adjoint.
+ */
+
+INLINE int32_t lookup_variable(const situation *s, const double *record, int slot)
+{
+    const double v = record[s->width + s->job->program.lookups + slot];
+    return v >= 0 ? (int32_t)v : -1;
+}
+
+/* gradient += z dU. The dense part is summed in `dense`, which has a record's layout. */
+INLINE void add_utility_gradient(const situation *s, double *gradient, double *dense, double z,
+                                 const double *record)
+{
+    axpy(dense, z, record, s->width);
+    for (int slot = 0; slot < s->job->program.lookups; slot++) {
+        const int32_t v = lookup_variable(s, record, slot);
+        if (is_live(s, v)) gradient[v] += z * record[s->width + slot];
+    }
+}
+
+INLINE void collect_dense(const situation *s, span *part, double *dense)
+{
+    for (int f = 0; f < s->job->program.dense; f++) part->gradient[f] += dense[f];
+}
+
+/* The terms in w_kj, which is zero unless j was chosen. */
+static void cell_gradient(const situation *s, span *part, int64_t first, int64_t last,
+                          double *dense)
+{
+    clear(dense, s->width);
+    for (int64_t cell = first; cell < last; cell++) {
+        double z = 0;
+        FOR_CELL_ARCS(s, cell, i) {
+            const int32_t k = s->cell_parent[i], v = s->cell_variable[i];
+            const double w = s->cell_weight[cell] * s->cell_y[i], mu = s->scale[k].mu;
+            z += w * mu;
+            part->w[k] += w;
+            part->by_scale[k] += w * s->cell_u[i];
+            if (is_live(s, v)) part->gradient[v] += w * arc_slope(s, v, mu);
+        }
+        add_utility_gradient(s, part->gradient, dense, z, s->cell_record + cell * s->record);
+    }
+    collect_dense(s, part, dense);
+}
+
+static void sweep_adjoint(situation *s)
+{
+    span *all = s->span;
+    for (const span *part = all + 1; part < all + s->spans; part++)
+        axpy(all->w, 1, part->w, s->nests);
+    for (int64_t k = s->nests - 1; k >= 0; k--)
+        FOR_LINKS(s, k, l) all->w[k] += s->link_w[l] = s->link_r[l] * all->w[s->link_child[l]];
+
+    clear(s->v, s->nests);
+    for (int64_t k = 0; k < s->nests; k++) {
+        const double mu = s->scale[k].mu;
+        s->omega[k] = s->v[k] / mu - all->w[k];
+        if (s->W[k] > -INFINITY) all->by_scale[k] -= s->v[k] * s->V[k] / mu;
+        FOR_LINKS(s, k, l) {
+            const double adjoint = s->link_w[l] + s->omega[k] * s->link_P[l];
+            const int32_t v = s->link_variable[l];
+            s->link_adjoint[l] = adjoint;
+            s->v[s->link_child[l]] += mu * adjoint;
+            all->by_scale[k] += adjoint * s->link_u[l];
+            if (is_live(s, v)) all->gradient[v] += adjoint * arc_slope(s, v, mu);
+        }
+    }
+}
+
+/* The terms in omega_k P_kj, from the moments that value iteration summed. */
+static void gradient_from_moments(situation *s, double *dense)
+{
+    span *all = s->span;
+    const int utility = s->job->program.dense;
+    double *to_P = s->spare;
+    for (int64_t k = 0; k < s->nests; k++) to_P[k] = all->scale[k].shift - s->scale[k].shift;
+    exp_in_place(to_P, s->nests);
+    clear(dense, s->width);
+    for (int64_t k = 0; k < s->nests; k++) {
+        const double *moment = all->moment + k * s->moments, weight = s->omega[k] * to_P[k];
+        axpy(dense, weight * s->scale[k].mu, moment, s->width);
+        all->by_scale[k] += weight * (moment[utility] + all->moment_b[k]);
+    }
+    collect_dense(s, all, dense);
+}
+
+/* The same terms from a tile, in a second pass. Leaves their part of dLL/dU in z. */
+static void tile_gradient(const situation *s, span *part, const tile *t, double *z, double *dense)
+{
+    const int utility = s->job->program.dense;
+    clear(z, t->rows);
+    for (int64_t i = 0; i < t->arcs; i++) {
+        const int32_t k = t->parent[i];
+        const double adjoint = s->omega[k] * t->p[i], mu = s->scale[k].mu;
+        const double u = t->record[t->row[i] * s->record + utility] + (t->b ? t->b[i] : 0);
+        z[t->row[i]] += adjoint * mu;
+        part->by_scale[k] += adjoint * u;
+        if (t->variable && is_live(s, t->variable[i]))
+            part->gradient[t->variable[i]] += adjoint * arc_slope(s, t->variable[i], mu);
+    }
+    clear(dense, s->width);
+    for (int row = 0; row < t->rows; row++)
+        add_utility_gradient(s, part->gradient, dense, z[row], t->record + row * s->record);
+    collect_dense(s, part, dense);
+}
+
+/* Hands the scales' derivatives to their variables, and the varying ones to their situation. */
+static void finish_gradient(situation *s)
+{
+    const nm_variables *variables = &s->job->variables;
+    span *all = s->span;
+    for (const span *part = all + 1; part < all + s->spans; part++) {
+        axpy(all->by_scale, 1, part->by_scale, s->nests);
+        for (int32_t v = 0; v < variables->live; v++) all->gradient[v] += part->gradient[v];
+    }
+    for (int64_t k = 0; k < s->nests; k++)
+        if (is_live(s, s->scale_variable[k])) all->gradient[s->scale_variable[k]] += all->by_scale[k];
+    for (int32_t v = variables->steady; v < variables->live; v++) {
+        s->job->by_varying[(v - variables->steady) * s->job->rows.situations + s->index] =
+            all->gradient[v];
+        all->gradient[v] = 0;
+    }
+}

@@ -1,0 +1,20 @@
+/* The vectorised kernels as one unit. The build compiles it once for each instruction set,
+ * with NM_ISA naming the set. */
+#include "workspace.h"
+
+#include "elementwise.c"
+#include "program.c"
+#include "tile.c"
+#include "values.c"
+#include "flows.c"
+#include "gradient.c"
+#include "hessian_leaves.c"
+#include "hessian_nests.c"
+#include "forecast.c"
+#include "prepare.c"
+#include "solve.c"
+
+#define TABLE(isa) const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply, run, run_split}
+#define EXPANDED_TABLE(isa) TABLE(isa)
+
+EXPANDED_TABLE(NM_ISA);

@@ -1,0 +1,172 @@
+/* The kernels' interface. docs/engine.md derives the equations.
+ *
+ * A *row* is one alternative in one situation. A *variable* is a number that the kernels read:
+ * a utility parameter, a scale or an arc value. Derivatives are with respect to variables, and
+ * the caller chains them to parameters. The arc from nest k to node a has the exponent
+ *
+ *     y = a + mu_k (V_a + b)        a = log(alpha); b = log(share) or the arc's utility
+ */
+#ifndef NETMEV_H
+#define NETMEV_H
+
+#include <stdint.h>
+
+#define NM_TILE 256 /* rows evaluated together; a row's place in its tile fits a byte */
+
+typedef enum {
+    NM_COLUMN, NM_CONSTANT, NM_VARIABLE, NM_LOOKUP, NM_AXPY, /* read the problem */
+    NM_ADD, NM_SUB, NM_MUL, NM_DIV, NM_POW, NM_NEG, NM_LOG, NM_EXP, NM_SQRT, NM_ABS, NM_SIGN,
+    NM_SIN, NM_COS, NM_ARCSIN, NM_MIN, NM_MAX, NM_LT, NM_LE, NM_EQ, NM_NE, NM_AND, NM_OR,
+    NM_NOT, NM_WHERE, NM_MULZ, NM_BOXCOX
+} nm_op;
+
+/* What indexes a column. */
+typedef enum { NM_BY_ALTERNATIVE, NM_BY_SITUATION, NM_BY_OFFER, NM_BY_ROW } nm_level;
+
+/* Flags that a job can raise. */
+enum { NM_NO_MEMORY = 1, NM_BAD_UTILITY = 2, NM_BAD_AVAILABILITY = 4, NM_EMPTY_SITUATION = 8 };
+
+typedef enum {
+    NM_VALUE,       /* the log-likelihood */
+    NM_GRADIENT,    /* and its gradient */
+    NM_HESSIAN,     /* and its Hessian */
+    NM_SCORES,      /* the gradient of log F for each cell in a range */
+    NM_LOGSUM,      /* the root's value alone */
+    NM_PROBABILITY, /* F for each row */
+    NM_TRANSITION,  /* V for each node and P for each arc of one situation */
+    NM_OUTPUT       /* the program's first output for each row; needs no graph */
+} nm_mode;
+
+/* The rows of every situation. Situations with the same offers share them. */
+typedef struct {
+    int64_t situations;
+    const int64_t *row_start;   /* (situations + 1) */
+    const int64_t *offer_start; /* (situations) */
+    const int32_t *offer_alternative;
+} nm_rows;
+
+/* Straight-line code that evaluates the utility and its derivatives on a tile of rows. */
+typedef struct {
+    const int32_t *code; /* (instructions, 5): op, target register, three operands */
+    int32_t stop[3];     /* instructions needed for derivatives of order 0, 1 and 2 */
+    int32_t registers;
+    const double *constant;
+    const double *const *column;
+    const int32_t *column_level;
+    int32_t utility, available; /* registers; available is -1 when every row is */
+    int32_t dense;              /* dU/d(variable v) for v < dense */
+    int32_t lookups;            /* dU/d(a variable that each row names) */
+    int32_t seconds;            /* nonzero second derivatives */
+    const int32_t *output;      /* registers: dense, lookups, the lookups' variables, seconds */
+    const int32_t *second_pair; /* (seconds, 2): slots, the dense ones first */
+} nm_program;
+
+/* One graph for each distinct choice set: its alternatives and the nests above them.
+ * Nests are numbered in topological order from 0, the root. A *link* is an arc between nests.
+ * An arc's `variable` is -1, or adds to its a (or to its b, if the variable is `scaled`). */
+typedef struct {
+    const int32_t *of_situation;
+    const int64_t *nest_start, *leaf_start; /* (graphs + 1) */
+    const int32_t *nest_scale;              /* (nests): the variable that is mu */
+    const int64_t *link_start;              /* (nests + 1), by parent */
+    const int32_t *link_child, *link_variable;
+    const double *link_a, *link_b;
+    const int64_t *arc_start; /* (leaves + 1), by child */
+    const int32_t *arc_parent;
+    const uint8_t *arc_row;
+    const int32_t *arc_variable; /* this and the next two are NULL when they say nothing */
+    const double *arc_a, *arc_b;
+    int64_t tile_arcs; /* the most arcs into one tile */
+} nm_graphs;
+
+/* A *cell* is a row that was chosen, with the weighted number of times. */
+typedef struct {
+    const int64_t *start; /* (situations + 1) */
+    const int32_t *row;   /* increasing within a situation */
+    const double *weight;
+} nm_cells;
+
+/* Variables [0, steady) have one value; [steady, live) have one for each situation; the rest
+ * have one value and no derivative. A varying one depends on steady ones by `chain`. */
+typedef struct {
+    int32_t steady, live;
+    const double *value;           /* (variables) */
+    const double *varying;         /* (live - steady, situations) */
+    const uint8_t *scaled;         /* (variables) */
+    const int32_t *chain_start;    /* (live - steady + 1) */
+    const int32_t *chain_variable; /* (entries, situations) */
+    const double *chain_slope;     /* (entries, situations) */
+} nm_variables;
+
+typedef struct {
+    nm_mode mode;
+    nm_rows rows;
+    nm_program program;
+    nm_graphs graphs;
+    nm_cells cells;
+    nm_variables variables;
+    int32_t renumber;   /* give each situation a Hessian over the variables it touches */
+    int64_t from, to;   /* the cells or rows that `out` covers */
+    double *out;        /* by mode: (cells, steady), (rows), or (leaves, nests, arcs, links) */
+    double *logsum;     /* (situations), or NULL */
+    double *offered;    /* (situations): the number of available rows, or NULL */
+    double *by_varying; /* (live - steady, situations): the gradient in varying variables */
+} nm_job;
+
+/* What a run of situations adds up. One thread writes it at a time. */
+typedef struct {
+    double *loglikelihood; /* (2): the sum and its rounding error */
+    double *gradient;      /* (live) */
+    double *hessian;       /* (live, nm_padded(live)); its symmetric part is the Hessian */
+} nm_sums;
+
+static inline int64_t nm_padded(int64_t n) { return (n + 7) & ~(int64_t)7; }
+
+typedef struct nm_workspace nm_workspace;
+
+/* Calls body(context, i, thread) for each i < count, in any order, on up to `threads` threads. */
+typedef void (*nm_body)(void *context, int i, int thread);
+typedef void (*nm_parallel)(nm_body body, void *context, int count, int threads);
+
+/* The kernels as compiled for one instruction set. */
+typedef struct {
+    const char *name;
+    nm_workspace *(*workspace_new)(void);
+    void (*workspace_free)(nm_workspace *);
+    /* out = op(a, b, c). Bit i of `scalars` says that operand i is one number. */
+    void (*apply)(int op, int64_t n, double *out, const double *const *operand, int scalars);
+    /* Situations [first, last) on one thread. Returns the flags raised. */
+    int (*run)(const nm_job *, int64_t first, int64_t last, nm_sums *, nm_workspace *);
+    /* One large situation, split among threads, each with a workspace. */
+    int (*run_split)(const nm_job *, int64_t situation, nm_sums *, nm_workspace **, int threads,
+                     nm_parallel);
+} nm_kernels;
+
+/* The i-th set of kernels that this CPU can run, widest first, or NULL past the last. */
+const nm_kernels *nm_supported_kernels(int i);
+
+/* A whole network, by child: nodes are the nests in topological order, then the alternatives. */
+typedef struct {
+    int64_t nests;
+    const int64_t *start; /* (nodes + 1) */
+    const int32_t *parent;
+} nm_network;
+
+/* The arrays of nm_graphs that follow from structure alone; `_id` is a place in nm_network. */
+typedef struct {
+    int64_t nests, links, arcs;
+    int64_t *nest_start, *link_start, *arc_start;
+    int32_t *nest_id, *link_child, *link_id, *arc_parent, *arc_id;
+    uint8_t *arc_row;
+} nm_pruned;
+
+/* Restricts the network to each list of leaves. With `fill` zero it only sets the three counts. */
+int nm_prune(const nm_network *, int64_t graphs, const int64_t *leaf_start,
+             const int32_t *leaf_node, int fill, nm_pruned *out);
+
+/* Solves (I - P) x = b, or (I - P') x = b, in place. P is CSR and strictly upper triangular;
+ * x is (n, columns). */
+void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p,
+              int transpose, int64_t columns, double *x);
+
+#endif

@@ -1,0 +1,203 @@
+/* Sizes a job and a situation, and lays out their memory. */
+
+#define SPAN_ARCS 32768          /* the least work worth a span of its own */
+#define SPAN_DOUBLES (16 << 20)  /* what all spans' matrices may hold together */
+
+static nm_workspace *workspace_new(void) { return calloc(1, sizeof(nm_workspace)); }
+
+static void workspace_free(nm_workspace *ws)
+{
+    if (!ws) return;
+    free(ws->for_job.block);
+    free(ws->for_situation.block);
+    free(ws);
+}
+
+INLINE int needs_tangents(const nm_job *job)
+{
+    return job->mode == NM_HESSIAN || job->mode == NM_SCORES;
+}
+
+/* The fields of `s` that every situation of the job shares. */
+static void size_records(situation *s, const nm_job *job)
+{
+    const nm_program *program = &job->program;
+    s->job = job;
+    s->order = job->mode == NM_HESSIAN ? 2 : job->mode == NM_GRADIENT || job->mode == NM_SCORES;
+    s->width = (int)nm_padded(program->dense + 2);
+    s->record = s->width + (int)nm_padded(2 * program->lookups + (s->order == 2) * program->seconds);
+    /* Moments carry no lookup or arc variable, and wide ones cost more than a second pass. */
+    const int one_pass = job->mode == NM_GRADIENT && !program->lookups &&
+                         !job->graphs.arc_variable && s->width <= 32;
+    s->moments = one_pass ? s->width : 1;
+}
+
+static int prepare_workspace(const situation *s, nm_workspace *ws, int64_t last)
+{
+    const nm_job *job = s->job;
+    arena *memory = &ws->for_job;
+    do {
+        ws->reg = take(memory, const double *, job->program.registers);
+        ws->field = take(memory, const double *, s->record);
+        ws->storage = take(memory, double, (int64_t)job->program.registers * NM_TILE);
+        ws->zeros = take(memory, double, NM_TILE);
+        ws->ones = take(memory, double, NM_TILE);
+        ws->local = take(memory, int32_t, job->variables.live);
+        ws->touched = take(memory, int32_t, job->variables.live);
+        ws->tile.U = take(memory, double, NM_TILE);
+        ws->tile.record = take(memory, double, (int64_t)(NM_TILE + 1) * s->record);
+        ws->tile.own_a = take(memory, double, job->graphs.tile_arcs);
+        ws->tile.own_b = take(memory, double, job->graphs.tile_arcs);
+        ws->tile.p = take(memory, double, job->graphs.tile_arcs);
+    } while (!arena_fits(memory));
+    ws->flags = memory->failed ? NM_NO_MEMORY : 0;
+    if (memory->failed) return 0;
+    fill(ws->zeros, NM_TILE, 0);
+    fill(ws->ones, NM_TILE, 1);
+    for (int32_t v = 0; v < job->variables.live; v++) ws->local[v] = -1;
+    ws->batch_from = ws->batch_to = 0;
+    ws->batch_limit = last;
+    ws->tile.situation = -1;
+    return 1;
+}
+
+static void locate(situation *s, int64_t index)
+{
+    const nm_job *job = s->job;
+    const nm_graphs *graphs = &job->graphs;
+    const int32_t graph = graphs->of_situation[index];
+    s->index = index;
+    s->rows = graphs->leaf_start[graph + 1] - graphs->leaf_start[graph];
+    s->arc_start = graphs->arc_start + graphs->leaf_start[graph];
+    s->arcs = s->arc_start[s->rows] - s->arc_start[0];
+    s->nests = graphs->nest_start[graph + 1] - graphs->nest_start[graph];
+    s->scale_variable = graphs->nest_scale + graphs->nest_start[graph];
+    s->link_start = graphs->link_start + graphs->nest_start[graph];
+    s->links = s->link_start[s->nests] - s->link_start[0];
+    s->link_child = graphs->link_child + s->link_start[0];
+    s->link_variable = graphs->link_variable + s->link_start[0];
+    s->cells = 0;
+    if (job->mode > NM_SCORES) return;
+    s->cells = job->cells.start[index + 1] - job->cells.start[index];
+    s->cell_row = job->cells.row + job->cells.start[index];
+    s->cell_weight = job->cells.weight + job->cells.start[index];
+}
+
+INLINE int64_t cell_degree(const situation *s, int64_t cell)
+{
+    return s->arc_start[s->cell_row[cell] + 1] - s->arc_start[s->cell_row[cell]];
+}
+
+/* The spans depend on the situation alone, never on the threads, and so does every sum. */
+static void choose_spans(situation *s, int split)
+{
+    const nm_job *job = s->job;
+    const int64_t tiles = (s->rows + NM_TILE - 1) / NM_TILE;
+    int64_t touched = job->program.dense + s->rows * job->program.lookups + s->nests + s->links +
+                      (job->graphs.arc_variable ? s->arcs : 0);
+    if (split || !job->renumber) touched = job->variables.live;
+    s->stride = needs_tangents(job) ? nm_padded(MIN(touched, job->variables.live)) : 0;
+
+    s->spans = 1;
+    if (split) {
+        const int64_t doubles = s->nests * (s->width + 2 * s->stride) + s->stride * s->stride;
+        int64_t spans = MIN(s->arcs / MAX(SPAN_ARCS, doubles), SPAN_DOUBLES / doubles);
+        spans = MIN(MAX(spans, 2) & ~(int64_t)1, MAX_SPANS);
+        s->spans = (int)MAX(1, MIN(spans, tiles));
+    }
+    int64_t cell = 0;
+    for (int i = 0; i < s->spans; i++) {
+        span *part = s->span + i;
+        part->first = tiles * i / s->spans * NM_TILE;
+        part->last = MIN(s->rows, tiles * (i + 1) / s->spans * NM_TILE);
+        part->cell_first = cell;
+        for (int64_t high = s->cells; cell < high;) {
+            const int64_t middle = (cell + high) / 2;
+            if (s->cell_row[middle] < part->last) cell = middle + 1;
+            else high = middle;
+        }
+        part->cell_last = cell;
+    }
+}
+
+static void lay_out_span(const situation *s, span *part, arena *memory, const nm_sums *sums)
+{
+    const nm_job *job = s->job;
+    const int64_t K = s->nests;
+    const int first = part == s->span;
+    part->scale = take(memory, nest_scale, K);
+    part->moment = take(memory, double, K * s->moments);
+    part->moment_b = take(memory, double, K);
+    if (!s->order) return;
+    part->w = take(memory, double, K);
+    part->by_scale = take(memory, double, K);
+    part->gradient = first ? sums->gradient : take(memory, double, job->variables.live);
+    if (!needs_tangents(job)) return;
+    part->first_moment = take(memory, double, K * s->width);
+    part->u_moment = take(memory, double, K * s->width);
+    part->uu_moment = take(memory, double, K);
+    part->square = take(memory, double, job->program.dense * s->width);
+    part->G = take(memory, double, K * s->stride);
+    part->B = take(memory, double, K * s->stride);
+    part->H = first && !job->renumber ? sums->hessian : take(memory, double, s->stride * s->stride);
+}
+
+static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t cell_arcs)
+{
+    const int64_t K = s->nests;
+    double **by_nest[] = {&s->W, &s->V, &s->L, &s->c, &s->omega, &s->v};
+    double **by_link[] = {&s->link_u, &s->link_y, &s->link_P, &s->link_r, &s->link_w, &s->link_adjoint};
+    double **tangent[] = {&s->dW, &s->dV, &s->dc, &s->dw, &s->dv};
+    for (int i = 0; i < 6; i++) *by_nest[i] = take(memory, double, K);
+    for (int i = 0; i < 6; i++) *by_link[i] = take(memory, double, s->links);
+    s->center = take(memory, double, s->record);
+    s->scale = take(memory, nest_scale, K);
+    s->spare = take(memory, double, K + s->links);
+    s->cell_start = take(memory, int64_t, s->cells + 1);
+    s->cell_parent = take(memory, int32_t, cell_arcs);
+    s->cell_variable = take(memory, int32_t, cell_arcs);
+    s->cell_y = take(memory, double, cell_arcs);
+    s->cell_u = take(memory, double, cell_arcs);
+    s->cell_record = take(memory, double, s->order ? s->cells * s->record : 0);
+    for (int i = 0; i < s->spans; i++) lay_out_span(s, s->span + i, memory, sums);
+    if (!needs_tangents(s->job)) return;
+    for (int i = 0; i < 5; i++) *tangent[i] = take(memory, double, K * s->stride);
+    s->work = take(memory, double, s->stride);
+    s->pairs = K * K < 3 * cell_arcs && s->stride > 8 ? take(memory, double, K * K) : NULL;
+}
+
+/* Returns 0 when memory runs out. */
+static int prepare_situation(situation *s, int64_t index, int split, const nm_sums *sums)
+{
+    nm_workspace *ws = s->workspace[0];
+    locate(s, index);
+    choose_spans(s, split);
+    int64_t cell_arcs = 0;
+    for (int64_t cell = 0; cell < s->cells; cell++) cell_arcs += cell_degree(s, cell);
+    do lay_out(s, &ws->for_situation, sums, cell_arcs);
+    while (!arena_fits(&ws->for_situation));
+    if (ws->for_situation.failed) {
+        ws->flags |= NM_NO_MEMORY;
+        return 0;
+    }
+    s->cell_start[0] = 0;
+    for (int64_t cell = 0; cell < s->cells; cell++)
+        s->cell_start[cell + 1] = s->cell_start[cell] + cell_degree(s, cell);
+    for (int64_t k = 0; k < s->nests; k++)
+        s->scale[k] = (nest_scale){variable_value(s, s->scale_variable[k]), -DBL_MAX};
+    find_center(s, ws);
+    return 1;
+}
+
+/* Starts the situation's numbering of variables. Threads cannot share a numbering that grows,
+ * so a split situation places every variable in advance. */
+static void number_variables(situation *s, int split)
+{
+    const nm_job *job = s->job;
+    const int all = split || !job->renumber;
+    if (all && s->used) return;
+    for (int64_t i = 0; i < s->used; i++) s->local[s->touched[i]] = -1;
+    s->used = 0;
+    for (int32_t v = 0; v < (all ? job->variables.live : job->program.dense); v++) place(s, v);
+    for (int64_t k = 0; k < s->nests; k++) place(s, s->scale_variable[k]);
+}

@@ -1,0 +1,156 @@
+/* Vectors of the widest kind that the compiler's target has, and exp and log on them. */
+#ifndef NETMEV_SIMD_H
+#define NETMEV_SIMD_H
+
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#define LANES 8
+#elif defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+#define RARELY(condition) __builtin_expect(!!(condition), 0)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+typedef double vec __attribute__((vector_size(LANES * 8)));
+typedef uint64_t bits __attribute__((vector_size(LANES * 8)));
+typedef double loose_vec __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
+
+INLINE vec load(const double *p) { return *(const loose_vec *)p; }
+INLINE void store(double *p, vec x) { *(loose_vec *)p = x; }
+INLINE vec splat(double x) { return x - (vec){0}; }
+
+#define pick(mask, yes, no) blend((bits)(mask), yes, no)
+INLINE vec blend(bits mask, vec yes, vec no)
+{
+    return (vec)(((bits)yes & mask) | ((bits)no & ~mask));
+}
+
+INLINE vec vabs(vec x) { return (vec)((bits)x & 0x7fffffffffffffffu); }
+
+INLINE double total(vec x)
+{
+    double sum = 0;
+    for (int i = 0; i < LANES; i++) sum += x[i];
+    return sum;
+}
+
+#define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
+#define LOG2_E 0x1.71547652b82fep+0
+#define LN2_HIGH 0x1.62e42fep-1 /* short enough that n * LN2_HIGH is exact */
+#define LN2_LOW 0x1.f473de6af278fp-30
+
+/* exp(x - n log 2) for the nearest n: a Chebyshev fit of degree 11. */
+INLINE vec exp_reduced(vec x, vec n)
+{
+    vec r = x - n * LN2_HIGH - n * LN2_LOW;
+    vec p = r * 0x1.af38a9b0ec855p-26 + 0x1.289185613a3d6p-22;
+    p = p * r + 0x1.71de0dae63bb3p-19;
+    p = p * r + 0x1.a019b90d2ae7ap-16;
+    p = p * r + 0x1.a01a01a7c41d5p-13;
+    p = p * r + 0x1.6c16c1788bd90p-10;
+    p = p * r + 0x1.11111111109b3p-7;
+    p = p * r + 0x1.5555555553d63p-5;
+    p = p * r + 0x1.5555555555556p-3;
+    p = p * r + 0x1.0000000000001p-1;
+    p = p * r + 1.0;
+    return p * r + 1.0;
+}
+
+/* exp of a shifted exponent: x is at most 700, and below -707 the result is 0. */
+INLINE vec vexp_shifted(vec x)
+{
+    vec t = x * LOG2_E + ROUNDER;
+    bits result = (bits)exp_reduced(x, t - ROUNDER) + ((bits)t << 52);
+    return (vec)(result & (bits)(x > -707.0));
+}
+
+INLINE vec power_of_two(vec n) { return (vec)(((bits)(n + ROUNDER) + 1023) << 52); }
+
+/* exp of any double. 2^n is applied in halves so that subnormal results are right. */
+INLINE vec vexp(vec x)
+{
+    x = pick(x > 710.0, splat(710), pick(x < -746.0, splat(-746), x));
+    vec n = (x * LOG2_E + ROUNDER) - ROUNDER;
+    vec half = (n * 0.5 + ROUNDER) - ROUNDER;
+    return exp_reduced(x, n) * power_of_two(half) * power_of_two(n - half);
+}
+
+/* log of any double: x = 2^n (1 + f), and log(1 + f) = 2 atanh(s) with s = f / (2 + f). */
+INLINE vec vlog(vec x)
+{
+    const uint64_t root_half = 0x3fe6a09e667f3bcdu, one = 0x3ff0000000000000u;
+    bits tiny = (bits)(x < DBL_MIN);
+    bits word = (bits)blend(tiny, x * 0x1p54, x) + (one - root_half);
+    vec n = (vec)((word >> 52) | (bits)splat(0x1p52)) - (0x1p52 + 1023);
+    n -= (vec)(tiny & (bits)splat(54));
+    vec f = (vec)((word & 0x000fffffffffffffu) + root_half) - 1.0;
+    vec s = f / (2.0 + f), z = s * s, series = splat(2.0 / 21);
+#pragma GCC unroll 9
+    for (int k = 19; k >= 3; k -= 2) series = series * z + 2.0 / k;
+    vec result = n * LN2_HIGH + (f - (s * (f - series * z) - n * LN2_LOW));
+    vec special = pick(x == 0.0, splat(-INFINITY), pick(x > 0.0, x, splat(NAN)));
+    return pick((x > 0.0) & (x <= DBL_MAX), result, special);
+}
+
+/* Sets the entries from n to the end of their vector. Every buffer has room for them. */
+INLINE void pad(double *x, int64_t n, double value) { store(x + n, splat(value)); }
+
+static void exp_in_place(double *x, int64_t n)
+{
+    pad(x, n, 0);
+    for (int64_t i = 0; i < n; i += LANES) store(x + i, vexp_shifted(load(x + i)));
+}
+
+static void log_in_place(double *x, int64_t n)
+{
+    pad(x, n, 1);
+    for (int64_t i = 0; i < n; i += LANES) store(x + i, vlog(load(x + i)));
+}
+
+/* y += c x, over n rounded up to whole vectors. */
+INLINE void axpy(double *y, double c, const double *x, int64_t n)
+{
+    for (int64_t i = 0; i < n; i += LANES) store(y + i, load(y + i) + c * load(x + i));
+}
+
+INLINE void clear(double *x, int64_t n) { memset(x, 0, (size_t)n * sizeof *x); }
+
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
+#endif
+
+/* Transposes a square block of LANES vectors. */
+INLINE void transpose(vec *x)
+{
+#define EXCHANGE(step, low, high)                                                              \
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) if (!(i & step)) {                 \
+        vec a = x[i], b = x[i | step];                                                         \
+        x[i] = low;                                                                            \
+        x[i | step] = high;                                                                    \
+    }
+#if LANES == 8
+    EXCHANGE(1, SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14), SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15))
+    EXCHANGE(2, SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13), SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15))
+    EXCHANGE(4, SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15))
+#elif LANES == 4
+    EXCHANGE(1, SHUFFLE(a, b, 0, 4, 2, 6), SHUFFLE(a, b, 1, 5, 3, 7))
+    EXCHANGE(2, SHUFFLE(a, b, 0, 1, 4, 5), SHUFFLE(a, b, 2, 3, 6, 7))
+#else
+    EXCHANGE(1, SHUFFLE(a, b, 0, 2), SHUFFLE(a, b, 1, 3))
+#endif
+#undef EXCHANGE
+}
+
+#endif

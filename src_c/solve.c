@@ -1,0 +1,137 @@
+/* The order of the passes and sweeps that solve one situation. */
+
+static void each_span(situation *s, nm_body body)
+{
+    if (s->spans > 1) s->parallel(body, s, s->spans, s->threads);
+    else body(s, 0, 0);
+}
+
+/* A record's worth of scratch space, after the tile's own. */
+INLINE double *spare_record(const situation *s, int thread)
+{
+    return s->workspace[thread]->tile.record + (int64_t)NM_TILE * s->record;
+}
+
+static void pass_over_cells(void *context, int index, int thread)
+{
+    situation *s = context;
+    span *part = s->span + index;
+    part->loglikelihood = part->lost = 0;
+    if (s->order) {
+        clear(part->w, s->nests);
+        clear(part->by_scale, s->nests);
+        if (index) clear(part->gradient, s->job->variables.live);
+    }
+    for (int64_t first = part->cell_first, last; first < part->cell_last; first = last) {
+        last = MIN(first + NM_TILE, part->cell_last);
+        while (s->cell_start[last] - s->cell_start[first] > s->job->graphs.tile_arcs)
+            last = (first + last) / 2;
+        weigh_cells(s, part, first, last, s->workspace[thread]->tile.p);
+        if (s->order) cell_gradient(s, part, first, last, spare_record(s, thread));
+    }
+}
+
+static void second_pass(void *context, int index, int thread)
+{
+    situation *s = context;
+    span *part = s->span + index;
+    const int tangents = needs_tangents(s->job);
+    double z[NM_TILE];
+    if (tangents) {
+        clear(part->first_moment, s->nests * s->width);
+        clear(part->u_moment, s->nests * s->width);
+        clear(part->uu_moment, s->nests);
+        clear(part->square, s->job->program.dense * s->width);
+        clear(part->G, s->nests * s->stride);
+        clear(part->B, s->nests * s->stride);
+        if (index || s->job->renumber) clear(part->H, s->stride * s->stride);
+    }
+    for (int64_t first = part->first; first < part->last; first += NM_TILE) {
+        const tile *t = load_tile(s, s->workspace[thread], first);
+        weigh_arcs(t, s->scale, INFINITY);
+        tile_gradient(s, part, t, z, spare_record(s, thread));
+        if (tangents) tile_curvature(s, part, t, z);
+    }
+    if (!tangents) return;
+    for (int64_t cell = part->cell_first; cell < part->cell_last; cell++) cell_curvature(s, part, cell);
+    collect_moments(s, part);
+}
+
+static void solve_likelihood(situation *s, int split, nm_sums *sums)
+{
+    const nm_job *job = s->job;
+    each_span(s, pass_over_cells);
+    for (const span *part = s->span; part < s->span + s->spans; part++) {
+        add_exactly(sums->loglikelihood, sums->loglikelihood + 1, part->loglikelihood);
+        sums->loglikelihood[1] += part->lost;
+    }
+    if (!s->order) return;
+    sweep_adjoint(s);
+    if (needs_tangents(job)) number_variables(s, split);
+    if (s->moments > 1) gradient_from_moments(s, spare_record(s, 0));
+    else each_span(s, second_pass);
+    finish_gradient(s);
+    if (!needs_tangents(job)) return;
+    sweep_tangents(s);
+    if (job->mode == NM_SCORES) {
+        write_scores(s);
+        return;
+    }
+    sweep_second_adjoint(s);
+    each_span(s, meet_leaves);
+    if (job->renumber) scatter_hessian(s, sums->hessian);
+}
+
+static void solve(situation *s, int64_t index, int split, nm_sums *sums)
+{
+    const nm_job *job = s->job;
+    if (!prepare_situation(s, index, split, sums)) return;
+    each_span(s, sum_leaves);
+    sweep_values(s);
+    if (s->W[0] == -INFINITY) s->workspace[0]->flags |= NM_EMPTY_SITUATION;
+    if (job->logsum) job->logsum[index] = s->V[0] + s->center[job->program.dense];
+    if (job->offered) job->offered[index] = (double)s->span->offered;
+    if (job->mode == NM_LOGSUM) return;
+    sweep_flows(s);
+    if (job->mode <= NM_SCORES) {
+        solve_likelihood(s, split, sums);
+        return;
+    }
+    unlog_flows(s);
+    each_span(s, job->mode == NM_PROBABILITY ? write_probabilities : write_transitions);
+}
+
+static int begin(situation *s, const nm_job *job, int64_t last, nm_workspace **ws, int threads)
+{
+    size_records(s, job);
+    s->workspace = ws;
+    s->threads = threads;
+    for (int i = 0; i < threads; i++)
+        if (!prepare_workspace(s, ws[i], last)) return 0;
+    s->local = ws[0]->local;
+    s->touched = ws[0]->touched;
+    s->used = 0;
+    return 1;
+}
+
+static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm_workspace *ws)
+{
+    situation s;
+    if (!begin(&s, job, last, &ws, 1)) return NM_NO_MEMORY;
+    if (job->mode == NM_OUTPUT) write_output(job, ws, first, last);
+    else for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
+    return ws->flags;
+}
+
+static int run_split(const nm_job *job, int64_t index, nm_sums *sums, nm_workspace **ws,
+                     int threads, nm_parallel parallel)
+{
+    situation s;
+    int flags = 0;
+    if (job->mode == NM_OUTPUT) return run(job, index, index + 1, sums, ws[0]);
+    if (!begin(&s, job, index + 1, ws, threads)) return NM_NO_MEMORY;
+    s.parallel = parallel;
+    solve(&s, index, 1, sums);
+    for (int i = 0; i < threads; i++) flags |= ws[i]->flags;
+    return flags;
+}

@@ -1,0 +1,165 @@
+/* Loads a tile: its utilities, its records and its arcs. */
+
+/* Points each field of the record at the register that holds it. */
+static void point_fields(const situation *s, nm_workspace *ws, int offset)
+{
+    const nm_program *program = &s->job->program;
+    const int dense = program->dense;
+    const int extra = 2 * program->lookups + (s->order == 2 ? program->seconds : 0);
+    for (int f = 0; f < s->record; f++) ws->field[f] = ws->zeros;
+    for (int f = 0; f < dense; f++) ws->field[f] = ws->reg[program->output[f]] + offset;
+    ws->field[dense] = ws->reg[program->utility] + offset;
+    ws->field[dense + 1] = ws->ones;
+    for (int f = 0; f < extra; f++)
+        ws->field[s->width + f] = ws->reg[program->output[dense + f]] + offset;
+}
+
+/* Takes the first chosen row as the origin of U and of the dense derivatives. */
+static void find_center(situation *s, nm_workspace *ws)
+{
+    const nm_program *program = &s->job->program;
+    clear(s->center, s->record);
+    if (!s->cells) return;
+    int row = s->cell_row[0];
+    int offset = s->rows <= NM_TILE
+                     ? fetch_rows(s->job, ws, s->order, s->index, 0, (int)s->rows) + row
+                     : fetch_rows(s->job, ws, s->order, s->index, row, 1);
+    s->center[program->dense] = ws->reg[program->utility][offset];
+    for (int f = 0; s->order && f < program->dense; f++)
+        s->center[f] = ws->reg[program->output[f]][offset];
+}
+
+static void build_records(const situation *s, nm_workspace *ws)
+{
+    const int rows = ws->tile.rows, whole = rows - rows % LANES, size = s->record;
+    double *record = ws->tile.record;
+    for (int f = 0; f < size; f += LANES) {
+        const double *field[LANES];
+        const vec center = load(s->center + f);
+        for (int k = 0; k < LANES; k++) field[k] = ws->field[f + k];
+        for (int i = 0; i < whole; i += LANES) {
+            vec block[LANES];
+#pragma GCC unroll 8
+            for (int k = 0; k < LANES; k++) block[k] = load(field[k] + i);
+            transpose(block);
+#pragma GCC unroll 8
+            for (int k = 0; k < LANES; k++) store(record + (i + k) * size + f, block[k] - center);
+        }
+        for (int i = whole; i < rows; i++) {
+            vec x = center;
+#pragma GCC unroll 8
+            for (int k = 0; k < LANES; k++) x[k] = field[k][i];
+            store(record + i * size + f, x - center);
+        }
+    }
+}
+
+static void load_utilities(const situation *s, nm_workspace *ws, int offset)
+{
+    const nm_program *program = &s->job->program;
+    tile *t = &ws->tile;
+    const double *utility = ws->reg[program->utility] + offset;
+    const double *available = program->available < 0 ? ws->ones
+                                                     : ws->reg[program->available] + offset;
+    const double center = s->center[program->dense];
+    const int rows = t->rows;
+    double *restrict U = t->U;
+    int64_t unusual = 0;
+    for (int i = 0; i < rows; i++) {
+        U[i] = utility[i] - center;
+        unusual |= !(fabs(U[i]) <= 1e150) | !(fabs(available[i]) > 0);
+    }
+    t->offered = rows;
+    for (int i = 0; unusual && i < rows; i++) {
+        if (fabs(U[i]) <= 1e150 && fabs(available[i]) > 0) continue;
+        if (available[i] != 0)
+            ws->flags |= isnan(available[i]) ? NM_BAD_AVAILABILITY : NM_BAD_UTILITY;
+        U[i] = -INFINITY;
+        t->offered--;
+        if (s->order) clear(t->record + i * s->record, s->record);
+    }
+}
+
+static void load_arcs(const situation *s, tile *t)
+{
+    const nm_graphs *graphs = &s->job->graphs;
+    t->arc_start = s->arc_start + t->first;
+    const int64_t at = t->arc_start[0];
+    t->arcs = t->arc_start[t->rows] - at;
+    t->parent = graphs->arc_parent + at;
+    t->row = graphs->arc_row + at;
+    t->a = graphs->arc_a ? graphs->arc_a + at : NULL;
+    t->b = graphs->arc_b ? graphs->arc_b + at : NULL;
+    t->variable = NULL;
+    if (!graphs->arc_variable) return;
+
+    const int32_t *variable = graphs->arc_variable + at;
+    int32_t highest = -1;
+    for (int64_t i = 0; i < t->arcs; i++) highest = MAX(highest, variable[i]);
+    if (highest < 0) return;
+    for (int64_t i = 0; i < t->arcs; i++) {
+        t->own_a[i] = t->a ? t->a[i] : 0;
+        t->own_b[i] = t->b ? t->b[i] : 0;
+        if (variable[i] >= 0) add_arc_variable(s, variable[i], t->own_a + i, t->own_b + i);
+    }
+    t->variable = variable;
+    t->a = t->own_a;
+    t->b = t->own_b;
+}
+
+static tile *load_tile(const situation *s, nm_workspace *ws, int64_t first)
+{
+    tile *t = &ws->tile;
+    if (t->situation == s->index && t->first == first) return t;
+    t->situation = s->index;
+    t->first = first;
+    t->rows = (int)MIN(NM_TILE, s->rows - first);
+    int offset = fetch_rows(s->job, ws, s->order, s->index, first, t->rows);
+    if (s->order) {
+        point_fields(s, ws, offset);
+        build_records(s, ws);
+    }
+    load_utilities(s, ws, offset);
+    load_arcs(s, t);
+    return t;
+}
+
+INLINE double arc_exponent(const tile *t, int64_t i, double mu, int has_a, int has_b)
+{
+    double u = t->U[t->row[i]];
+    if (has_b) u += t->b[i];
+    return has_a ? t->a[i] + mu * u : mu * u;
+}
+
+INLINE void shifted_exponents(const tile *from, const nest_scale *scale, int has_a, int has_b)
+{
+    const tile t = *from;
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < t.arcs; i++) {
+        const nest_scale k = scale[t.parent[i]];
+        t.p[i] = arc_exponent(&t, i, k.mu, has_a, has_b) - k.shift;
+    }
+}
+
+/* p = exp(y - shift) on every arc. Returns whether some y - shift is above `limit`; p is then
+ * of no use. */
+static int weigh_arcs(const tile *t, const nest_scale *scale, double limit)
+{
+    if (t->a && t->b) shifted_exponents(t, scale, 1, 1);
+    else if (t->a) shifted_exponents(t, scale, 1, 0);
+    else if (t->b) shifted_exponents(t, scale, 0, 1);
+    else shifted_exponents(t, scale, 0, 0);
+
+    double *p = t->p;
+    const int64_t arcs = t->arcs;
+    bits above = {0};
+    pad(p, arcs, 0);
+    for (int64_t i = 0; i < arcs; i += LANES) {
+        vec x = load(p + i);
+        above |= (bits)(x > limit);
+        store(p + i, vexp_shifted(x));
+    }
+    uint64_t any = 0;
+    for (int i = 0; i < LANES; i++) any |= above[i];
+    return any != 0;
+}

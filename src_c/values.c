@@ -1,0 +1,145 @@
+/* Value iteration, in one sweep from the alternatives up:
+ *
+ *     W_k = log sum_a exp(y_ka),   V_k = W_k / mu_k,   P_ka = exp(y_ka - W_k)
+ *
+ * The pass over the alternatives also sums their records by nest, and sets the chosen ones
+ * aside. That is all the gradient needs, so it reads the data once.
+ */
+
+#define HEADROOM 32.0 /* how far above its nest's shift an exponent may be */
+
+/* Makes an exponent its nest's shift, wherever it has no headroom. A shift is always an exponent
+ * that occurred, so no sum underflows. */
+static void raise_shifts(const situation *s, span *part, const tile *t)
+{
+    for (int64_t i = 0; i < t->arcs; i++) {
+        const int32_t k = t->parent[i];
+        nest_scale *scale = part->scale + k;
+        const double y = arc_exponent(t, i, scale->mu, t->a != NULL, t->b != NULL);
+        if (!(y - scale->shift > HEADROOM)) continue;
+        if (scale->shift > -DBL_MAX) {
+            const double factor = exp(scale->shift - y);
+            for (int f = 0; f < s->moments; f++) part->moment[k * s->moments + f] *= factor;
+            part->moment_b[k] *= factor;
+        }
+        scale->shift = y;
+    }
+}
+
+/* sum[parent] += p record, on every arc. */
+INLINE void sum_records(const tile *from, double *sum, int64_t width, int64_t size)
+{
+    const tile t = *from;
+#pragma GCC unroll 2
+    for (int64_t i = 0; i < t.arcs; i++)
+        axpy(sum + t.parent[i] * width, t.p[i], t.record + t.row[i] * size, width);
+}
+
+static void set_cells_aside(const situation *s, const span *part, const tile *t, int64_t *cell)
+{
+    for (; *cell < part->cell_last && s->cell_row[*cell] < t->first + t->rows; ++*cell) {
+        const int row = (int)(s->cell_row[*cell] - t->first);
+        int64_t to = s->cell_start[*cell];
+        for (int f = 0; s->order && f < s->record; f += LANES)
+            store(s->cell_record + *cell * s->record + f, load(t->record + row * s->record + f));
+        for (int64_t arc = t->arc_start[row]; arc < t->arc_start[row + 1]; arc++, to++) {
+            const int64_t i = arc - t->arc_start[0];
+            const double u = t->U[row] + (t->b ? t->b[i] : 0);
+            s->cell_parent[to] = t->parent[i];
+            s->cell_variable[to] = t->variable ? t->variable[i] : -1;
+            s->cell_u[to] = u;
+            s->cell_y[to] = (t->a ? t->a[i] : 0) + part->scale[t->parent[i]].mu * u;
+        }
+    }
+}
+
+static void sum_leaves(void *context, int index, int thread)
+{
+    const situation *s = context;
+    span *part = &((situation *)context)->span[index];
+    int64_t cell = part->cell_first, offered = 0;
+    memcpy(part->scale, s->scale, (size_t)s->nests * sizeof *s->scale);
+    clear(part->moment, s->nests * s->moments);
+    clear(part->moment_b, s->nests);
+
+    for (int64_t first = part->first; first < part->last; first += NM_TILE) {
+        const tile *t = load_tile(s, s->workspace[thread], first);
+        if (first == part->first || weigh_arcs(t, part->scale, HEADROOM)) {
+            raise_shifts(s, part, t);
+            weigh_arcs(t, part->scale, INFINITY);
+        }
+        if (s->moments == 1)
+            for (int64_t i = 0; i < t->arcs; i++) part->moment[t->parent[i]] += t->p[i];
+        else if (s->record == 8)
+            sum_records(t, part->moment, 8, 8);
+        else
+            sum_records(t, part->moment, s->width, s->record);
+        if (s->moments > 1 && t->b)
+            for (int64_t i = 0; i < t->arcs; i++) part->moment_b[t->parent[i]] += t->p[i] * t->b[i];
+        set_cells_aside(s, part, t, &cell);
+        offered += t->offered;
+    }
+    part->offered = offered;
+}
+
+/* Adds every span's sums to the first's, at a common shift. */
+static void merge_leaf_sums(situation *s)
+{
+    span *all = s->span;
+    for (const span *part = all + 1; part < all + s->spans; part++) {
+        all->offered += part->offered;
+        for (int64_t k = 0; k < s->nests; k++) {
+            const double gap = part->scale[k].shift - all->scale[k].shift;
+            const double old = gap > 0 ? exp(-gap) : 1, new = gap > 0 ? 1 : exp(gap);
+            for (int64_t f = k * s->moments; f < (k + 1) * s->moments; f++)
+                all->moment[f] = old * all->moment[f] + new * part->moment[f];
+            all->moment_b[k] = old * all->moment_b[k] + new * part->moment_b[k];
+            if (gap > 0) all->scale[k].shift = part->scale[k].shift;
+        }
+    }
+}
+
+INLINE double leaf_sum(const situation *s, int64_t k)
+{
+    return s->span->moment[k * s->moments + (s->moments > 1 ? s->job->program.dense + 1 : 0)];
+}
+
+/* W of a nest that has links, from its children's V and from `leaves`, the log of its leaf sum. */
+static double sum_links(situation *s, int64_t k, double leaves)
+{
+    const nm_graphs *graphs = &s->job->graphs;
+    const int64_t base = s->link_start[0];
+    const int64_t from = s->link_start[k] - base, n = s->link_start[k + 1] - base - from;
+    double top = leaves, *e = s->spare;
+    for (int64_t l = from; l < from + n; l++) {
+        double a = graphs->link_a[base + l], b = graphs->link_b[base + l];
+        if (s->link_variable[l] >= 0) add_arc_variable(s, s->link_variable[l], &a, &b);
+        const double u = s->V[s->link_child[l]] + b;
+        s->link_y[l] = a + s->scale[k].mu * u;
+        s->link_u[l] = u > -INFINITY ? u : 0;
+        s->link_P[l] = 0;
+        top = MAX(top, s->link_y[l]);
+    }
+    if (top == -INFINITY) return top;
+    for (int64_t i = 0; i < n; i++) e[i] = s->link_y[from + i] - top;
+    e[n] = leaves - top;
+    exp_in_place(e, n + 1);
+    double sum = 0;
+    for (int64_t i = 0; i <= n; i++) sum += e[i];
+    for (int64_t i = 0; i < n; i++) s->link_P[from + i] = e[i] * (1 / sum);
+    return top + log(sum);
+}
+
+/* Afterwards each shift is W, so that weigh_arcs gives P. An empty nest has V = -inf. */
+static void sweep_values(situation *s)
+{
+    merge_leaf_sums(s);
+    for (int64_t k = 0; k < s->nests; k++) s->W[k] = leaf_sum(s, k);
+    log_in_place(s->W, s->nests);
+    for (int64_t k = s->nests - 1; k >= 0; k--) {
+        s->W[k] += s->span->scale[k].shift;
+        if (s->link_start[k + 1] > s->link_start[k]) s->W[k] = sum_links(s, k, s->W[k]);
+        s->V[k] = s->W[k] / s->scale[k].mu;
+        s->scale[k].shift = s->W[k] > -INFINITY ? s->W[k] : 0;
+    }
+}

@@ -1,0 +1,165 @@
+/* The state of a situation being solved, and the memory that a thread reuses for it. */
+#ifndef NETMEV_WORKSPACE_H
+#define NETMEV_WORKSPACE_H
+
+#include <stdlib.h>
+
+#include "netmev.h"
+#include "simd.h"
+
+#define MAX_SPANS 32
+
+/* Memory handed out in order and taken back all at once. Lay it out twice: if the first time
+ * overruns, `arena_fits` grows the block and asks for another. */
+typedef struct {
+    char *block;
+    size_t size, used;
+    int failed;
+} arena;
+
+INLINE void *take_bytes(arena *memory, size_t bytes)
+{
+    size_t at = memory->used;
+    memory->used += (bytes + 127) & ~(size_t)63; /* at least one vector to spare */
+    return memory->used <= memory->size ? memory->block + at : NULL;
+}
+#define take(memory, type, n) ((type *)take_bytes(memory, (size_t)(n) * sizeof(type)))
+
+static int arena_fits(arena *memory)
+{
+    size_t wanted = memory->used;
+    memory->used = memory->failed = 0;
+    if (wanted <= memory->size) return 1;
+    free(memory->block);
+    memory->size = (wanted + wanted / 4 + 63) & ~(size_t)63;
+    memory->block = aligned_alloc(64, memory->size);
+    if (!memory->block) memory->size = 0, memory->failed = 1;
+    return memory->failed;
+}
+
+/* Up to NM_TILE rows of one situation, with the arcs into them.
+ *
+ * A row's *record* holds what the derivatives need, side by side:
+ *     dense dU | U | 1 | padding to `width` | lookup dU | lookup variables | second derivatives
+ * U and the dense dU are measured from those of one chosen row. That changes no probability,
+ * and keeps second moments from cancelling. An unavailable row's record is zero. */
+typedef struct {
+    int64_t situation, first; /* what is loaded */
+    int rows, offered;
+    double *U, *record;
+    int64_t arcs;
+    const int64_t *arc_start; /* (rows + 1), counted from the start of all graphs */
+    const int32_t *parent, *variable;
+    const uint8_t *row;
+    const double *a, *b;
+    double *own_a, *own_b, *p;
+} tile;
+
+struct nm_workspace {
+    arena for_job, for_situation;
+    int flags;
+    /* The program's registers, which hold rows [batch_from, batch_to) of all situations. */
+    const double **reg, **field;
+    double *storage, *zeros, *ones;
+    int64_t batch_from, batch_to, batch_limit;
+    tile tile;
+    int32_t *local; /* (live): a variable's place in the situation's Hessian, or -1 */
+    int32_t *touched;
+};
+
+typedef struct {
+    double mu, shift; /* exponents under the nest are measured from `shift` */
+} nest_scale;
+
+/* What one thread sums over a run of tiles. Matrices over variables have `stride` columns. */
+typedef struct {
+    int64_t first, last, cell_first, cell_last, offered;
+    nest_scale *scale;
+    double *moment;   /* (nests, moments): sum_j exp(y - shift) record_j */
+    double *moment_b; /* (nests): the same sum of b */
+    double loglikelihood, lost;
+    double *w, *by_scale;               /* (nests): choices through the nest; dLL/dmu */
+    double *gradient;                   /* (live) */
+    double *first_moment, *u_moment;    /* (nests, width): sum_j P record_j, and with P u */
+    double *uu_moment;                  /* (nests): sum_j P u^2 */
+    double *square;                     /* (dense, width) */
+    double *G, *B, *H;                  /* (nests, stride) twice; (stride, stride) */
+} span;
+
+typedef struct {
+    const nm_job *job;
+    nm_workspace **workspace;
+    nm_parallel parallel;
+    int threads;
+
+    int64_t index, rows, cells, nests, links, arcs;
+    int order;                    /* of the utility's derivatives */
+    int width, record, moments;   /* doubles in a record's dense part, in all of it, and summed */
+    double *center;               /* (record) */
+    const int64_t *arc_start, *link_start;
+    const int32_t *scale_variable, *link_child, *link_variable;
+
+    /* By nest. W = mu V, L = log F and c = L - W; omega = dLL/dW and v = dLL/dV. */
+    nest_scale *scale;
+    double *W, *V, *L, *c, *omega, *v, *spare;
+    /* By link: y = a + mu u, P, r (its part of the child's flow), w and dLL/dy. */
+    double *link_u, *link_y, *link_P, *link_r, *link_w, *link_adjoint;
+    /* By cell, and by arc into a cell. */
+    const int32_t *cell_row;
+    const double *cell_weight;
+    int64_t *cell_start;
+    int32_t *cell_parent, *cell_variable;
+    double *cell_record, *cell_y, *cell_u;
+
+    /* The Hessian's variables, and tangents by nest: (nests, stride). */
+    int32_t *local, *touched;
+    int64_t used, stride;
+    double *dW, *dV, *dc, *dw, *dv, *pairs, *work;
+
+    int spans;
+    span span[MAX_SPANS];
+} situation;
+
+INLINE double variable_value(const situation *s, int32_t v)
+{
+    const nm_variables *variables = &s->job->variables;
+    if (v < variables->steady || v >= variables->live) return variables->value[v];
+    return variables->varying[(v - variables->steady) * s->job->rows.situations + s->index];
+}
+
+INLINE int is_live(const situation *s, int32_t v) { return v >= 0 && v < s->job->variables.live; }
+
+/* A live variable's place in the situation's Hessian; -1 for any other. */
+INLINE int32_t place(situation *s, int32_t v)
+{
+    if (!is_live(s, v)) return -1;
+    if (s->local[v] < 0) {
+        s->touched[s->used] = v;
+        s->local[v] = (int32_t)s->used++;
+    }
+    return s->local[v];
+}
+
+/* Adds an arc's variable to its a or b. A weight of zero goes in a, so that b stays finite. */
+INLINE void add_arc_variable(const situation *s, int32_t v, double *a, double *b)
+{
+    double x = variable_value(s, v);
+    *(s->job->variables.scaled[v] && x > -INFINITY ? b : a) += x;
+}
+
+/* dy/d(the arc's variable), and the derivative of that in mu. */
+INLINE double arc_slope(const situation *s, int32_t v, double mu)
+{
+    return s->job->variables.scaled[v] ? mu : 1.0;
+}
+INLINE double arc_twist(const situation *s, int32_t v) { return s->job->variables.scaled[v]; }
+
+/* Neumaier's sum: near the optimum, steps change the last digits of the log-likelihood. */
+INLINE void add_exactly(double *sum, double *lost, double x)
+{
+    double next = *sum + x;
+    if (isfinite(next)) *lost += fabs(*sum) >= fabs(x) ? (*sum - next) + x : (x - next) + *sum;
+    *sum = next;
+}
+
+#endif
