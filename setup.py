@@ -7,6 +7,7 @@ import os
 import sys
 import sysconfig
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
 
@@ -24,7 +25,7 @@ DIRECTIVES = {
     "cdivision": True,
 }
 # No -ffast-math: unavailable alternatives are -inf, and missing values are NaN.
-FLAGS = ["-std=gnu11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+FLAGS = ["-std=gnu11", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 AVX2 = ["-mavx2", "-mfma"]
 X86_SETS = {"avx2": AVX2, "avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]}
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
@@ -54,15 +55,20 @@ class BuildKernels(build_ext):
         if sysconfig.get_platform().endswith(("x86_64", "amd64")):
             instruction_sets |= X86_SETS
             ext.define_macros.append(("NM_X86", "1"))
-        for name, flags in instruction_sets.items():
-            ext.extra_objects += self.compiler.compile(
+
+        def compile_for(name: str) -> list[str]:
+            return self.compiler.compile(
                 ["src_c/kernels.c"],
                 os.path.join(self.build_temp, name),
                 macros=[("NM_ISA", name)],
-                extra_postargs=FLAGS + flags,
+                extra_postargs=FLAGS + instruction_sets[name],
             )
+
+        with ThreadPoolExecutor() as pool:
+            for objects in pool.map(compile_for, instruction_sets):
+                ext.extra_objects += objects
         compiling, linking = self.openmp_flags()
-        ext.extra_compile_args += compiling
+        ext.extra_compile_args += ["-O2", "-g0", *compiling]
         ext.extra_link_args += linking
         super().build_extension(ext)
 

@@ -12,15 +12,21 @@ INLINE int32_t lookup_variable(const situation *s, const double *record, int slo
     return v >= 0 ? (int32_t)v : -1;
 }
 
+INLINE void add_lookup_gradient(const situation *s, double *gradient, double z,
+                                const double *record)
+{
+    for (int slot = 0; slot < s->job->program.lookups; slot++) {
+        const int32_t v = lookup_variable(s, record, slot);
+        if (is_live(s, v)) gradient[v] += z * record[s->width + slot];
+    }
+}
+
 /* gradient += z dU. The dense part is summed in `dense`, which has a record's layout. */
 INLINE void add_utility_gradient(const situation *s, double *gradient, double *dense, double z,
                                  const double *record)
 {
     axpy(dense, z, record, s->width);
-    for (int slot = 0; slot < s->job->program.lookups; slot++) {
-        const int32_t v = lookup_variable(s, record, slot);
-        if (is_live(s, v)) gradient[v] += z * record[s->width + slot];
-    }
+    add_lookup_gradient(s, gradient, z, record);
 }
 
 INLINE void collect_dense(const situation *s, span *part, double *dense)
@@ -60,6 +66,7 @@ static void sweep_adjoint(situation *s)
     for (int64_t k = 0; k < s->nests; k++) {
         const double mu = s->scale[k].mu;
         s->omega[k] = s->v[k] / mu - all->w[k];
+        s->pull[k] = s->omega[k] * mu * (couple){1, mu};
         if (s->W[k] > -INFINITY) all->by_scale[k] -= s->v[k] * s->V[k] / mu;
         FOR_LINKS(s, k, l) {
             const double adjoint = s->link_w[l] + s->omega[k] * s->link_P[l];
@@ -89,9 +96,10 @@ static void gradient_from_moments(situation *s, double *dense)
     collect_dense(s, all, dense);
 }
 
-/* The same terms from a tile, in a second pass. Leaves their part of dLL/dU in z. */
-static void tile_gradient(const situation *s, span *part, const tile *t, double *z, double *dense)
+/* The same terms from a tile, in a second pass. */
+static void tile_gradient(const situation *s, span *part, const tile *t, double *dense)
 {
+    double z[NM_TILE];
     const int utility = s->job->program.dense;
     clear(z, t->rows);
     for (int64_t i = 0; i < t->arcs; i++) {

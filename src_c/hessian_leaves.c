@@ -41,32 +41,53 @@ INLINE int32_t slot_place(situation *s, const double *record, int slot)
     return slot < dense ? slot : place(s, lookup_variable(s, record, slot - dense));
 }
 
-/* H += q x x' + z d2U */
+/* H += q x x' + z d2U, but for the dense variables' x x'. */
 INLINE void add_row_curvature(situation *s, span *part, double q, double z, const double *record)
 {
     const nm_program *program = &s->job->program;
-    const int width = s->width, dense = program->dense;
-    double *square = part->square;
-    if (width == 8)
-        for (int f = 0; f < dense; f++) axpy(square + f * 8, q * record[f], record, 8);
-    else
-        for (int f = 0; f < dense; f++) /* dummies leave most of a wide record zero */
-            if (record[f] != 0) axpy(square + f * width, q * record[f], record, width);
-
     for (int slot = 0; slot < program->lookups; slot++) {
-        const double x = record[width + slot];
+        const double x = record[s->width + slot];
         const int32_t at = x != 0 ? place(s, lookup_variable(s, record, slot)) : -1;
         if (at < 0) continue;
         add_dense(s, part->H + at * s->stride, 2 * q * x, record);
         add_lookups(s, part->H + at * s->stride, q * x, record);
     }
     for (int n = 0; s->order == 2 && n < program->seconds; n++) {
-        const double second = record[width + 2 * program->lookups + n];
+        const double second = record[s->width + 2 * program->lookups + n];
         const int32_t *pair = program->second_pair + 2 * n;
         if (second == 0) continue;
         const int32_t i = slot_place(s, record, pair[0]), j = slot_place(s, record, pair[1]);
-        if (i >= 0 && j >= 0) part->H[i * s->stride + j] += (pair[0] == pair[1] ? 1 : 2) * z * second;
+        if (i >= 0 && j >= 0)
+            part->H[i * s->stride + j] += (pair[0] == pair[1] ? 1 : 2) * z * second;
     }
+}
+
+/* square += sum over rows of q x x', for the dense variables. */
+static void add_squares(const situation *s, double *square, const double *record,
+                        const couple *zq, int rows)
+{
+    const int width = s->width, size = s->record, dense = s->job->program.dense;
+    if (width > 16) { /* dummies leave most of a wide record zero */
+        for (int row = 0; row < rows; row++, record += size)
+            for (int f = 0; f < dense; f++)
+                if (record[f] != 0) axpy(square + f * width, zq[row][1] * record[f], record, width);
+        return;
+    }
+    for (int f = 0; f < dense; f += 6) /* six sums stay in registers */
+        for (int g = 0; g < dense; g += LANES) {
+            const int top = MIN(f, width - 6);
+            vec sum[6] = {0};
+            for (int row = 0; row < rows; row++) {
+                const vec x = zq[row][1] * load(record + row * size + g);
+#pragma GCC unroll 6
+                for (int i = 0; i < 6; i++) sum[i] += record[row * size + top + i] * x;
+            }
+#pragma GCC unroll 6
+            for (int i = 0; i < 6; i++) {
+                double *to = square + (top + i) * width + g;
+                if (top + i >= f && top + i < dense) store(to, load(to) + sum[i]);
+            }
+        }
 }
 
 /* The terms of a tile's arcs that moments by nest cannot carry: lookups and arc variables. */
@@ -84,6 +105,7 @@ static void sparse_curvature(situation *s, span *part, const tile *t)
         if (arc < 0) continue;
         const double slope = arc_slope(s, v, mu);
         double *row = part->H + arc * s->stride;
+        part->gradient[v] += adjoint * slope;
         part->G[k * s->stride + arc] += P * slope;
         add_record(s, row, 2 * adjoint * slope * mu, record);
         row[arc] += adjoint * slope * slope;
@@ -91,34 +113,43 @@ static void sparse_curvature(situation *s, span *part, const tile *t)
     }
 }
 
-INLINE void sum_second_moments(const situation *s, const span *part, const tile *from, double *q,
-                               int64_t width, int64_t size)
+/* The moments by nest, and for each row z = sum_k omega P mu and q = sum_k omega P mu^2. */
+INLINE void sum_second_moments(const situation *s, const span *part, const tile *from, couple *zq,
+                               int64_t width, int64_t size, int has_b)
 {
     const tile t = *from;
     const int utility = s->job->program.dense;
-    const nest_scale *scale = s->scale;
-    const double *omega = s->omega;
-    double *first = part->first_moment, *second = part->u_moment, *uu = part->uu_moment;
+    const couple *pull = s->pull;
+    double *moments = part->second_moment, *ub = part->ub_moment;
     for (int64_t i = 0; i < t.arcs; i++) {
-        const int32_t k = t.parent[i];
-        const double *record = t.record + t.row[i] * size, P = t.p[i];
-        const double u = record[utility] + (t.b ? t.b[i] : 0);
-        q[t.row[i]] += omega[k] * P * scale[k].mu * scale[k].mu;
-        uu[k] += P * u * u;
-        axpy(first + k * width, P, record, width);
-        axpy(second + k * width, P * u, record, width);
+        const int64_t k = t.parent[i], row = t.row[i];
+        const double *record = t.record + row * size, P = t.p[i];
+        const double Pu = P * (has_b ? record[utility] + t.b[i] : record[utility]);
+        zq[row] += P * pull[k];
+        if (has_b) ub[k] += Pu * t.b[i];
+        for (int64_t f = 0; f < width; f += LANES) {
+            const vec x = load(record + f);
+            double *to = moments + 2 * k * width + f;
+            store(to, load(to) + P * x);
+            store(to + width, load(to + width) + Pu * x);
+        }
     }
 }
 
-static void tile_curvature(situation *s, span *part, const tile *t, const double *z)
+static void tile_curvature(situation *s, span *part, const tile *t)
 {
-    double q[NM_TILE];
-    clear(q, t->rows);
-    if (s->record == 8) sum_second_moments(s, part, t, q, 8, 8);
-    else sum_second_moments(s, part, t, q, s->width, s->record);
-    for (int row = 0; row < t->rows; row++)
-        add_row_curvature(s, part, q[row], z[row], t->record + row * s->record);
-    if (t->variable || s->job->program.lookups) sparse_curvature(s, part, t);
+    const nm_program *program = &s->job->program;
+    couple zq[NM_TILE];
+    memset(zq, 0, (size_t)t->rows * sizeof *zq);
+    if (s->record > 8) sum_second_moments(s, part, t, zq, s->width, s->record, t->b != NULL);
+    else if (t->b) sum_second_moments(s, part, t, zq, 8, 8, 1);
+    else sum_second_moments(s, part, t, zq, 8, 8, 0);
+    add_squares(s, part->square, t->record, zq, t->rows);
+    for (int row = 0; s->record > s->width && row < t->rows; row++) {
+        add_row_curvature(s, part, zq[row][1], zq[row][0], t->record + row * s->record);
+        add_lookup_gradient(s, part->gradient, zq[row][0], t->record + row * s->record);
+    }
+    if (t->variable || program->lookups) sparse_curvature(s, part, t);
 }
 
 /* row += c (e - mu x) for the arc i into a cell. */
@@ -163,24 +194,29 @@ static void cell_curvature(situation *s, span *part, int64_t cell)
         add_sparse_deviation(s, part->B + k * s->stride, w, cell, i);
         q += w * gap * gap;
     }
-    if (crossed || s->job->program.seconds) add_row_curvature(s, part, q, n * mean, record);
+    if (q != 0) add_squares(s, part->square, record, &(couple){0, q}, 1);
+    if (s->record > s->width) add_row_curvature(s, part, q, n * mean, record);
 }
 
-/* Turns a span's moments into entries of G and H. */
-static void collect_moments(situation *s, span *part)
+/* Turns a span's moments into entries of G and H, and of the gradient. */
+static void collect_moments(situation *s, span *part, double *sum)
 {
     const int dense = s->job->program.dense, width = s->width;
+    clear(sum, width);
     for (int f = 0; f < dense; f++) add_dense(s, part->H + f * s->stride, 1, part->square + f * width);
     for (int64_t k = 0; k < s->nests; k++) {
-        const double *first = part->first_moment + k * width, *second = part->u_moment + k * width;
+        const double *first = part->second_moment + 2 * k * width, *second = first + width;
         const double mu = s->scale[k].mu, omega = s->omega[k];
         const int32_t scale = place(s, s->scale_variable[k]);
         add_dense(s, part->G + k * s->stride, mu, first);
+        axpy(sum, omega * mu, first, width);
+        part->by_scale[k] += omega * second[dense + 1];
         if (scale < 0) continue;
         double *row = part->H + scale * s->stride;
         part->G[k * s->stride + scale] += second[dense + 1];
         add_dense(s, row, 2 * omega, first);
         add_dense(s, row, 2 * omega * mu, second);
-        row[scale] += omega * part->uu_moment[k];
+        row[scale] += omega * (second[dense] + part->ub_moment[k]);
     }
+    collect_dense(s, part, sum);
 }

@@ -45,9 +45,15 @@ static void tangent_flows(situation *s)
 }
 
 /* y += sum_i c_i x_i over the nonzero c, four at a time. Row i of x is `step` after row i - 1. */
-static void add_combination(double *y, const double *c, int64_t c_step, const double *x,
+INLINE void add_combination(double *y, const double *c, int64_t c_step, const double *x,
                             int64_t step, int64_t count, int64_t n)
 {
+    if (n <= LANES) {
+        vec sum = load(y);
+        for (int64_t i = 0; i < count; i++) sum += c[i * c_step] * load(x + i * step);
+        store(y, sum);
+        return;
+    }
     const double *row[4];
     double weight[4];
     int held = 0;

@@ -133,9 +133,8 @@ static void lay_out_span(const situation *s, span *part, arena *memory, const nm
     part->by_scale = take(memory, double, K);
     part->gradient = first ? sums->gradient : take(memory, double, job->variables.live);
     if (!needs_tangents(job)) return;
-    part->first_moment = take(memory, double, K * s->width);
-    part->u_moment = take(memory, double, K * s->width);
-    part->uu_moment = take(memory, double, K);
+    part->second_moment = take(memory, double, 2 * K * s->width);
+    part->ub_moment = take(memory, double, K);
     part->square = take(memory, double, job->program.dense * s->width);
     part->G = take(memory, double, K * s->stride);
     part->B = take(memory, double, K * s->stride);
@@ -152,6 +151,7 @@ static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t ce
     for (int i = 0; i < 6; i++) *by_link[i] = take(memory, double, s->links);
     s->center = take(memory, double, s->record);
     s->scale = take(memory, nest_scale, K);
+    s->pull = take(memory, couple, K);
     s->spare = take(memory, double, K + s->links);
     s->cell_start = take(memory, int64_t, s->cells + 1);
     s->cell_parent = take(memory, int32_t, cell_arcs);

@@ -11,6 +11,7 @@
 #include <immintrin.h>
 #define LANES 8
 #elif defined(__AVX2__)
+#include <immintrin.h>
 #define LANES 4
 #else
 #define LANES 2
@@ -23,6 +24,7 @@
 
 typedef double vec __attribute__((vector_size(LANES * 8)));
 typedef uint64_t bits __attribute__((vector_size(LANES * 8)));
+typedef double couple __attribute__((vector_size(16)));
 typedef double loose_vec __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
 
 INLINE vec load(const double *p) { return *(const loose_vec *)p; }
@@ -37,11 +39,16 @@ INLINE vec blend(bits mask, vec yes, vec no)
 
 INLINE vec vabs(vec x) { return (vec)((bits)x & 0x7fffffffffffffffu); }
 
-INLINE double total(vec x)
+/* b where a is NaN. */
+INLINE vec vmax(vec a, vec b)
 {
-    double sum = 0;
-    for (int i = 0; i < LANES; i++) sum += x[i];
-    return sum;
+#if LANES == 8
+    return _mm512_max_pd(a, b);
+#elif LANES == 4
+    return _mm256_max_pd(a, b);
+#else
+    return pick(a > b, a, b);
+#endif
 }
 
 #define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
@@ -67,12 +74,30 @@ INLINE vec exp_reduced(vec x, vec n)
 }
 
 /* exp of a shifted exponent: x is at most 700, and below -707 the result is 0. */
+#if LANES == 8
+/* x = (n / 16) log 2 + r. A table of 2^(i / 16) fits two registers and leaves degree 6 enough. */
+INLINE vec vexp_shifted(vec x)
+{
+    const vec low = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,
+                     0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
+    const vec high = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0,
+                      0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
+    const vec t = x * LOG2_E + ROUNDER / 16, n = t - ROUNDER / 16;
+    const vec r = x - n * LN2_HIGH - n * LN2_LOW, r2 = r * r;
+    const vec table = _mm512_permutex2var_pd(low, (__m512i)t, high);
+    vec p = (r2 * 0x1.6c17bbd1f560ap-10 + (r * 0x1.11120b77051e7p-7 + 0x1.55555555190f9p-5)) * r2 +
+            (r * 0x1.55555554dcc9bp-3 + 0x1.0000000000000p-1);
+    p = (p * r2 + r) * table + table;
+    return _mm512_maskz_scalef_pd(_mm512_cmp_pd_mask(x, splat(-707), _CMP_GT_OQ), p, n);
+}
+#else
 INLINE vec vexp_shifted(vec x)
 {
     vec t = x * LOG2_E + ROUNDER;
     bits result = (bits)exp_reduced(x, t - ROUNDER) + ((bits)t << 52);
     return (vec)(result & (bits)(x > -707.0));
 }
+#endif
 
 INLINE vec power_of_two(vec n) { return (vec)(((bits)(n + ROUNDER) + 1023) << 52); }
 

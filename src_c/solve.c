@@ -36,11 +36,9 @@ static void second_pass(void *context, int index, int thread)
     situation *s = context;
     span *part = s->span + index;
     const int tangents = needs_tangents(s->job);
-    double z[NM_TILE];
     if (tangents) {
-        clear(part->first_moment, s->nests * s->width);
-        clear(part->u_moment, s->nests * s->width);
-        clear(part->uu_moment, s->nests);
+        clear(part->second_moment, 2 * s->nests * s->width);
+        clear(part->ub_moment, s->nests);
         clear(part->square, s->job->program.dense * s->width);
         clear(part->G, s->nests * s->stride);
         clear(part->B, s->nests * s->stride);
@@ -49,12 +47,12 @@ static void second_pass(void *context, int index, int thread)
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
         weigh_arcs(t, s->scale, INFINITY);
-        tile_gradient(s, part, t, z, spare_record(s, thread));
-        if (tangents) tile_curvature(s, part, t, z);
+        if (tangents) tile_curvature(s, part, t);
+        else tile_gradient(s, part, t, spare_record(s, thread));
     }
     if (!tangents) return;
     for (int64_t cell = part->cell_first; cell < part->cell_last; cell++) cell_curvature(s, part, cell);
-    collect_moments(s, part);
+    collect_moments(s, part, spare_record(s, thread));
 }
 
 static void solve_likelihood(situation *s, int split, nm_sums *sums)

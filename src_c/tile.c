@@ -152,14 +152,15 @@ static int weigh_arcs(const tile *t, const nest_scale *scale, double limit)
 
     double *p = t->p;
     const int64_t arcs = t->arcs;
-    bits above = {0};
+    vec highest = {0};
     pad(p, arcs, 0);
+#pragma GCC unroll 2
     for (int64_t i = 0; i < arcs; i += LANES) {
         vec x = load(p + i);
-        above |= (bits)(x > limit);
+        highest = vmax(x, highest);
         store(p + i, vexp_shifted(x));
     }
-    uint64_t any = 0;
-    for (int i = 0; i < LANES; i++) any |= above[i];
-    return any != 0;
+    int above = 0;
+    for (int i = 0; i < LANES; i++) above |= highest[i] > limit;
+    return above;
 }

@@ -80,8 +80,8 @@ typedef struct {
     double loglikelihood, lost;
     double *w, *by_scale;               /* (nests): choices through the nest; dLL/dmu */
     double *gradient;                   /* (live) */
-    double *first_moment, *u_moment;    /* (nests, width): sum_j P record_j, and with P u */
-    double *uu_moment;                  /* (nests): sum_j P u^2 */
+    double *second_moment;              /* (nests, 2, width): sum_j P record_j, and with P u */
+    double *ub_moment;                  /* (nests): sum_j P u b */
     double *square;                     /* (dense, width) */
     double *G, *B, *H;                  /* (nests, stride) twice; (stride, stride) */
 } span;
@@ -102,6 +102,7 @@ typedef struct {
     /* By nest. W = mu V, L = log F and c = L - W; omega = dLL/dW and v = dLL/dV. */
     nest_scale *scale;
     double *W, *V, *L, *c, *omega, *v, *spare;
+    couple *pull; /* omega mu and omega mu^2 */
     /* By link: y = a + mu u, P, r (its part of the child's flow), w and dLL/dy. */
     double *link_u, *link_y, *link_P, *link_r, *link_w, *link_adjoint;
     /* By cell, and by arc into a cell. */

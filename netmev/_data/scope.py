@@ -219,7 +219,15 @@ class Scope:
             self._stored[node] = array(self.values(new, new.level), new.level)
             return self._stored[node]
 
-        return rewrite(roots, change, is_whole)
+        def by_offer(node: Node, args: Sequence[Node]) -> Node:
+            if node.op != "array" or node.value.level != Level.ALTERNATIVE:
+                return rebuild(node, args)
+            values, offered = node.value.values, self.layout.offer_alternative
+            return array(values if len(values) == len(offered) else values[offered], Level.OFFER)
+
+        hoisted = rewrite(roots, change, is_whole)
+        # With one menu, the kernels can read an alternative's columns in place.
+        return rewrite(hoisted, by_offer) if len(self.layout.menu_start) == 2 else hoisted
 
     def _reserve(self, node: Node) -> bool:
         rows = self.layout.row_count
