@@ -41,7 +41,8 @@ def as_index(values: Any, what: str) -> pd.Index:
         if isinstance(index.dtype, pd.CategoricalDtype) and not index.hasnans:
             index = index.categories.take(index.codes)
         if index.dtype == object:
-            pd.unique(index)  # raises for labels that cannot be hashed
+            if index.inferred_type.startswith("mixed"):
+                hash(tuple(index))  # raises for a list or the like
             index = index.infer_objects()
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be strings or integers ({error}).") from None

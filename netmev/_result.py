@@ -45,7 +45,8 @@ class Fit(Forecaster):
 
     @property
     def converged(self) -> bool:
-        """Whether the point is feasible, a Newton step would gain nothing, and nothing diverges."""
+        """Whether the point is feasible, a Newton step would gain nothing, and nothing but a scale
+        diverges. See also `problems`."""
         return self._estimate.ending == "converged"
 
     @property
@@ -69,16 +70,24 @@ class Fit(Forecaster):
             yield f"{_UNFINISHED[ending]}; there are no standard errors. To go on, pass it as `start`."
         if diagnosis is None:
             return
+        scale = self._likelihood._constraints.is_scale
         for sign, word in (1, "+"), (-1, "-"):
             names = self._names[
-                [i for i, direction in diagnosis.diverging.items() if direction == sign]
+                [i for i, way in diagnosis.diverging.items() if way == sign and not scale[i]]
             ]
             if len(names):
                 yield (
                     f"Diverging toward {word}infinity: {labels(names, 20)}. The likelihood has no maximum,"
-                    " as when a column or a nest predicts some choices perfectly, or a level is never"
-                    " chosen. Bound or fix the parameter, or merge levels."
+                    " as when a column predicts some choices perfectly, or a level is never chosen."
+                    " Bound or fix the parameter, or merge levels."
                 )
+        names = self._names[sorted(i for i in diagnosis.diverging if scale[i])]
+        if len(names):
+            yield (
+                f"Diverging toward +infinity: {labels(names, 20)}. The choices in such a nest are of its"
+                " best member, so 1/mu is 0 and the value shown is only a ceiling. Give the scale an"
+                " upper bound, or share it with other nests."
+            )
         alone = [group[0] for group in diagnosis.together if len(group) == 1]
         if alone:
             yield (

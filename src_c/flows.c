@@ -61,10 +61,3 @@ static void weigh_cells(const situation *s, span *part, int64_t first, int64_t l
         add_exactly(&part->loglikelihood, &part->lost,
                     s->cell_weight[cell] * (top[cell - first] + sum[cell - first]));
 }
-
-/* F_j = sum_k F_k P_kj on a tile, given the nests' flows. */
-static void leaf_flows(const tile *t, const double *flow, double *out)
-{
-    clear(out, t->rows);
-    for (int64_t i = 0; i < t->arcs; i++) out[t->row[i]] += flow[t->parent[i]] * t->p[i];
-}

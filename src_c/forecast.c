@@ -1,17 +1,61 @@
 /* The second pass of a forecast: from the solved nests to each alternative. */
 
-/* Puts F in place of log F. */
-static void unlog_flows(situation *s) { exp_in_place(s->L, s->nests); }
+static void add_link_flows(const situation *s)
+{
+    double *flow = s->sums->by_alternative + s->job->alternatives;
+    const int32_t *id = s->job->graphs.link_id + s->link_start[0];
+    for (int64_t k = 0; k < s->nests; k++)
+        FOR_LINKS(s, k, l) flow[id[l]] += s->job->weight[s->index] * s->L[k] * s->link_P[l];
+}
 
-static void write_probabilities(void *context, int index, int thread)
+/* Writes a tile's results by row, with F = -1 where unavailable, or adds them by alternative. */
+static void emit(const situation *s, const tile *t, const double *F, const double *second)
+{
+    const nm_job *job = s->job;
+    if (job->out) {
+        double *out = job->out + (job->rows.row_start[s->index] + t->first - job->from);
+        for (int i = 0; i < t->rows; i++) out[i] = t->U[i] > -INFINITY ? F[i] : -1;
+        if (second) memcpy(out + (job->to - job->from), second, (size_t)t->rows * sizeof *out);
+        return;
+    }
+    const double weight = job->weight[s->index];
+    double *sum = s->sums->by_alternative;
+    for (int i = 0; i < t->rows; i++) sum[t->alternative[i]] += weight * F[i];
+    sum += job->alternatives;
+    for (int i = 0; second && i < t->rows; i++) sum[t->alternative[i]] += weight * second[i];
+}
+
+/* F_j = sum_k F_k P_kj, and what the mode adds to it. */
+static void forecast_leaves(void *context, int index, int thread)
 {
     const situation *s = context;
     const span *part = s->span + index;
-    double *out = s->job->out + (s->job->rows.row_start[s->index] - s->job->from);
+    const nm_job *job = s->job;
+    double F[NM_TILE], second[NM_TILE];
+    if (job->mode == NM_OWN) clear(part->w, s->nests);
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
-        const tile *t = load_tile(s, s->workspace[thread], first);
-        weigh_arcs(t, s->scale, INFINITY);
-        leaf_flows(t, s->L, out + first);
+        const tile *loaded = load_tile(s, s->workspace[thread], first), t = *loaded;
+        const double *flow = s->L;
+        weigh_arcs(loaded, s->scale, INFINITY);
+        clear(F, t.rows);
+        for (int64_t i = 0; i < t.arcs; i++) F[t.row[i]] += flow[t.parent[i]] * t.p[i];
+
+        if (job->mode == NM_ARC_FLOWS) {
+            /* Alternatives in no nest share an arc, which nobody reads: leave out the root's. */
+            const int32_t *id = job->graphs.arc_id + t.arc_start[0];
+            double *sum = s->sums->by_alternative + job->alternatives;
+            for (int64_t i = 0; i < t.arcs; i++)
+                if (t.parent[i]) sum[id[i]] += job->weight[s->index] * flow[t.parent[i]] * t.p[i];
+        }
+        if (job->mode != NM_TANGENT && job->mode != NM_OWN) {
+            emit(s, loaded, F, NULL);
+            continue;
+        }
+        if (job->mode == NM_TANGENT) leaf_changes(s, loaded, second);
+        else own_changes(s, loaded, F, part->w, second);
+        for (int i = 0; job->slope == NM_SLOPE_AFTER && i < t.rows; i++)
+            if (second[i] != 0) second[i] *= t.slope[i];
+        emit(s, loaded, F, second);
     }
 }
 

@@ -50,6 +50,7 @@ static void cell_gradient(const situation *s, span *part, int64_t first, int64_t
             if (is_live(s, v)) part->gradient[v] += w * arc_slope(s, v, mu);
         }
         add_utility_gradient(s, part->gradient, dense, z, s->cell_record + cell * s->record);
+        if (s->job->weight) s->sums->by_alternative[alternative_of(s, s->cell_row[cell])] += z;
     }
     collect_dense(s, part, dense);
 }
@@ -114,6 +115,8 @@ static void tile_gradient(const situation *s, span *part, const tile *t, double 
     clear(dense, s->width);
     for (int row = 0; row < t->rows; row++)
         add_utility_gradient(s, part->gradient, dense, z[row], t->record + row * s->record);
+    for (int row = 0; s->job->weight && row < t->rows; row++)
+        s->sums->by_alternative[t->alternative[row]] += z[row];
     collect_dense(s, part, dense);
 }
 

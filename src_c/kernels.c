@@ -10,7 +10,9 @@
 #include "gradient.c"
 #include "hessian_leaves.c"
 #include "hessian_nests.c"
+#include "elasticities.c"
 #include "forecast.c"
+#include "simulate.c"
 #include "prepare.c"
 #include "solve.c"
 

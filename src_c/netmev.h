@@ -33,6 +33,10 @@ typedef enum {
     NM_SCORES,      /* the gradient of log F for each cell in a range */
     NM_LOGSUM,      /* the root's value alone */
     NM_PROBABILITY, /* F for each row */
+    NM_TANGENT,     /* F, and its change along a direction */
+    NM_OWN,         /* F, and dF_j/dU_j */
+    NM_ARC_FLOWS,   /* F, and F_k P_ka for each arc of the whole network */
+    NM_SIMULATE,    /* a choice for each walker */
     NM_TRANSITION,  /* V for each node and P for each arc of one situation */
     NM_OUTPUT       /* the program's first output for each row; needs no graph */
 } nm_mode;
@@ -76,7 +80,8 @@ typedef struct {
     const uint8_t *arc_row;
     const int32_t *arc_variable; /* this and the next two are NULL when they say nothing */
     const double *arc_a, *arc_b;
-    int64_t tile_arcs; /* the most arcs into one tile */
+    int64_t tile_arcs;                          /* the most arcs into one tile */
+    const int32_t *nest_id, *link_id, *arc_id; /* places in the whole network */
 } nm_graphs;
 
 /* A *cell* is a row that was chosen, with the weighted number of times. */
@@ -98,6 +103,17 @@ typedef struct {
     const double *chain_slope;     /* (entries, situations) */
 } nm_variables;
 
+/* When the program's first derivative, dU by some column, multiplies a tangent. */
+typedef enum { NM_NO_SLOPE, NM_SLOPE_BEFORE, NM_SLOPE_AFTER } nm_slope;
+
+/* Decision-makers to simulate. Keys are hashes of labels, and fix the random terms. */
+typedef struct {
+    const int64_t *start; /* (situations + 1) */
+    const uint64_t *key, *nest_key, *alternative_key;
+    int32_t by_halves; /* find a nest's child by halving, not by a race among all */
+    int32_t *choice;   /* the alternative, or -1 */
+} nm_walkers;
+
 typedef struct {
     nm_mode mode;
     nm_rows rows;
@@ -107,10 +123,20 @@ typedef struct {
     nm_variables variables;
     int32_t renumber;   /* give each situation a Hessian over the variables it touches */
     int64_t from, to;   /* the cells or rows that `out` covers */
-    double *out;        /* by mode: (cells, steady), (rows), or (leaves, nests, arcs, links) */
+    double *out;        /* by mode: (cells, steady), (1 or 2, rows), (leaves, nests, arcs, links) */
     double *logsum;     /* (situations), or NULL */
     double *offered;    /* (situations): the number of available rows, or NULL */
     double *by_varying; /* (live - steady, situations): the gradient in varying variables */
+
+    /* Each of these may be NULL. */
+    int64_t alternatives;
+    const double *offset;    /* (alternatives): added to U; -inf withdraws the alternative */
+    const double *weight;    /* (situations): asks for sums by alternative */
+    const double *direction; /* (alternatives): dU; 1 if NULL */
+    const double *d_varying; /* (live - steady, situations): the network's part of a direction */
+    double *d_logsum;        /* (situations) */
+    nm_slope slope;
+    nm_walkers walkers;
 } nm_job;
 
 /* What a run of situations adds up. One thread writes it at a time. */
@@ -118,6 +144,7 @@ typedef struct {
     double *loglikelihood; /* (2): the sum and its rounding error */
     double *gradient;      /* (live) */
     double *hessian;       /* (live, nm_padded(live)); its symmetric part is the Hessian */
+    double *by_alternative; /* with weights: F, then the mode's second result. Or dLL/dU. */
 } nm_sums;
 
 static inline int64_t nm_padded(int64_t n) { return (n + 7) & ~(int64_t)7; }

@@ -10,6 +10,7 @@ static void workspace_free(nm_workspace *ws)
     if (!ws) return;
     free(ws->for_job.block);
     free(ws->for_situation.block);
+    free(ws->for_reach.block);
     free(ws);
 }
 
@@ -24,12 +25,13 @@ static void size_records(situation *s, const nm_job *job)
     const nm_program *program = &job->program;
     s->job = job;
     s->order = job->mode == NM_HESSIAN ? 2 : job->mode == NM_GRADIENT || job->mode == NM_SCORES;
+    s->program_order = job->slope ? 1 : s->order;
     s->width = (int)nm_padded(program->dense + 2);
     s->record = s->width + (int)nm_padded(2 * program->lookups + (s->order == 2) * program->seconds);
     /* Moments carry no lookup or arc variable, and wide ones cost more than a second pass. */
     const int one_pass = job->mode == NM_GRADIENT && !program->lookups &&
-                         !job->graphs.arc_variable && s->width <= 32;
-    s->moments = one_pass ? s->width : 1;
+                         !job->graphs.arc_variable && !job->weight && s->width <= 32;
+    s->moments = one_pass ? s->width : job->mode == NM_TANGENT ? 2 : 1;
 }
 
 static int prepare_workspace(const situation *s, nm_workspace *ws, int64_t last)
@@ -45,6 +47,7 @@ static int prepare_workspace(const situation *s, nm_workspace *ws, int64_t last)
         ws->local = take(memory, int32_t, job->variables.live);
         ws->touched = take(memory, int32_t, job->variables.live);
         ws->tile.U = take(memory, double, NM_TILE);
+        ws->tile.dU = take(memory, double, NM_TILE);
         ws->tile.record = take(memory, double, (int64_t)(NM_TILE + 1) * s->record);
         ws->tile.own_a = take(memory, double, job->graphs.tile_arcs);
         ws->tile.own_b = take(memory, double, job->graphs.tile_arcs);
@@ -128,8 +131,8 @@ static void lay_out_span(const situation *s, span *part, arena *memory, const nm
     part->scale = take(memory, nest_scale, K);
     part->moment = take(memory, double, K * s->moments);
     part->moment_b = take(memory, double, K);
-    if (!s->order) return;
     part->w = take(memory, double, K);
+    if (!s->order) return;
     part->by_scale = take(memory, double, K);
     part->gradient = first ? sums->gradient : take(memory, double, job->variables.live);
     if (!needs_tangents(job)) return;
@@ -160,6 +163,16 @@ static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t ce
     s->cell_u = take(memory, double, cell_arcs);
     s->cell_record = take(memory, double, s->order ? s->cells * s->record : 0);
     for (int i = 0; i < s->spans; i++) lay_out_span(s, s->span + i, memory, sums);
+    if (s->job->mode > NM_PROBABILITY) {
+        s->tangent_W = take(memory, double, K);
+        s->tangent_c = take(memory, double, K);
+        s->d = take(memory, double, K);
+        s->reach_start = take(memory, int64_t, K);
+        s->reach_end = take(memory, int64_t, K);
+        s->listed_at = take(memory, int64_t, K);
+        s->child_start = take(memory, int64_t, K + 2);
+        s->branch = take(memory, branch, s->links + (s->job->mode == NM_SIMULATE) * s->arcs);
+    }
     if (!needs_tangents(s->job)) return;
     for (int i = 0; i < 5; i++) *tangent[i] = take(memory, double, K * s->stride);
     s->work = take(memory, double, s->stride);

@@ -24,7 +24,7 @@
 
 typedef double vec __attribute__((vector_size(LANES * 8)));
 typedef uint64_t bits __attribute__((vector_size(LANES * 8)));
-typedef double couple __attribute__((vector_size(16)));
+typedef double couple __attribute__((vector_size(16), may_alias));
 typedef double loose_vec __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
 
 INLINE vec load(const double *p) { return *(const loose_vec *)p; }

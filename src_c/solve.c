@@ -66,7 +66,7 @@ static void solve_likelihood(situation *s, int split, nm_sums *sums)
     if (!s->order) return;
     sweep_adjoint(s);
     if (needs_tangents(job)) number_variables(s, split);
-    if (s->moments > 1) gradient_from_moments(s, spare_record(s, 0));
+    if (s->moments > 2) gradient_from_moments(s, spare_record(s, 0));
     else each_span(s, second_pass);
     finish_gradient(s);
     if (!needs_tangents(job)) return;
@@ -80,9 +80,26 @@ static void solve_likelihood(situation *s, int split, nm_sums *sums)
     if (job->renumber) scatter_hessian(s, sums->hessian);
 }
 
+static void solve_forecast(situation *s)
+{
+    const nm_mode mode = s->job->mode;
+    exp_in_place(s->L, s->nests); /* from here on it holds F */
+    if (mode == NM_SIMULATE) {
+        gather_branches(s);
+        if (s->job->walkers.by_halves) each_span(s, sort_branches);
+        each_span(s, walk_down);
+        return;
+    }
+    if (mode == NM_TANGENT) sweep_direction(s);
+    if (mode == NM_ARC_FLOWS) add_link_flows(s);
+    if (mode == NM_OWN && !find_reach(s)) return;
+    each_span(s, mode == NM_TRANSITION ? write_transitions : forecast_leaves);
+}
+
 static void solve(situation *s, int64_t index, int split, nm_sums *sums)
 {
     const nm_job *job = s->job;
+    s->sums = sums;
     if (!prepare_situation(s, index, split, sums)) return;
     each_span(s, sum_leaves);
     sweep_values(s);
@@ -91,12 +108,8 @@ static void solve(situation *s, int64_t index, int split, nm_sums *sums)
     if (job->offered) job->offered[index] = (double)s->span->offered;
     if (job->mode == NM_LOGSUM) return;
     sweep_flows(s);
-    if (job->mode <= NM_SCORES) {
-        solve_likelihood(s, split, sums);
-        return;
-    }
-    unlog_flows(s);
-    each_span(s, job->mode == NM_PROBABILITY ? write_probabilities : write_transitions);
+    if (job->mode <= NM_SCORES) solve_likelihood(s, split, sums);
+    else solve_forecast(s);
 }
 
 static int begin(situation *s, const nm_job *job, int64_t last, nm_workspace **ws, int threads)

@@ -14,6 +14,11 @@ static void point_fields(const situation *s, nm_workspace *ws, int offset)
         ws->field[s->width + f] = ws->reg[program->output[dense + f]] + offset;
 }
 
+INLINE int32_t alternative_of(const situation *s, int64_t row)
+{
+    return s->job->rows.offer_alternative[s->job->rows.offer_start[s->index] + row];
+}
+
 /* Takes the first chosen row as the origin of U and of the dense derivatives. */
 static void find_center(situation *s, nm_workspace *ws)
 {
@@ -22,9 +27,10 @@ static void find_center(situation *s, nm_workspace *ws)
     if (!s->cells) return;
     int row = s->cell_row[0];
     int offset = s->rows <= NM_TILE
-                     ? fetch_rows(s->job, ws, s->order, s->index, 0, (int)s->rows) + row
-                     : fetch_rows(s->job, ws, s->order, s->index, row, 1);
+                     ? fetch_rows(s->job, ws, s->program_order, s->index, 0, (int)s->rows) + row
+                     : fetch_rows(s->job, ws, s->program_order, s->index, row, 1);
     s->center[program->dense] = ws->reg[program->utility][offset];
+    if (s->job->offset) s->center[program->dense] += s->job->offset[alternative_of(s, row)];
     for (int f = 0; s->order && f < program->dense; f++)
         s->center[f] = ws->reg[program->output[f]][offset];
 }
@@ -58,25 +64,44 @@ static void load_utilities(const situation *s, nm_workspace *ws, int offset)
 {
     const nm_program *program = &s->job->program;
     tile *t = &ws->tile;
-    const double *utility = ws->reg[program->utility] + offset;
+    const double *utility = ws->reg[program->utility] + offset, *added = s->job->offset;
     const double *available = program->available < 0 ? ws->ones
                                                      : ws->reg[program->available] + offset;
     const double center = s->center[program->dense];
     const int rows = t->rows;
     double *restrict U = t->U;
+    if (added) {
+        for (int i = 0; i < rows; i++) U[i] = utility[i] + added[t->alternative[i]];
+        for (int i = 0; s->order && i < rows; i++) t->record[i * s->record + program->dense] = U[i] - center;
+    } else {
+        memcpy(U, utility, (size_t)rows * sizeof *U);
+    }
     int64_t unusual = 0;
     for (int i = 0; i < rows; i++) {
-        U[i] = utility[i] - center;
+        U[i] -= center;
         unusual |= !(fabs(U[i]) <= 1e150) | !(fabs(available[i]) > 0);
     }
     t->offered = rows;
     for (int i = 0; unusual && i < rows; i++) {
         if (fabs(U[i]) <= 1e150 && fabs(available[i]) > 0) continue;
-        if (available[i] != 0)
+        if (available[i] != 0 && !(added && added[t->alternative[i]] == -INFINITY))
             ws->flags |= isnan(available[i]) ? NM_BAD_AVAILABILITY : NM_BAD_UTILITY;
         U[i] = -INFINITY;
         t->offered--;
         if (s->order) clear(t->record + i * s->record, s->record);
+    }
+}
+
+static void load_direction(const situation *s, nm_workspace *ws, int offset)
+{
+    const nm_job *job = s->job;
+    tile *t = &ws->tile;
+    t->slope = job->slope ? ws->reg[job->program.output[0]] + offset : ws->ones;
+    if (job->mode != NM_TANGENT) return;
+    const double *slope = job->slope == NM_SLOPE_BEFORE ? t->slope : ws->ones;
+    for (int i = 0; i < t->rows; i++) {
+        const double size = job->direction ? job->direction[t->alternative[i]] : 1;
+        t->dU[i] = size != 0 && t->U[i] > -INFINITY ? size * slope[i] : 0;
     }
 }
 
@@ -114,12 +139,14 @@ static tile *load_tile(const situation *s, nm_workspace *ws, int64_t first)
     t->situation = s->index;
     t->first = first;
     t->rows = (int)MIN(NM_TILE, s->rows - first);
-    int offset = fetch_rows(s->job, ws, s->order, s->index, first, t->rows);
+    int offset = fetch_rows(s->job, ws, s->program_order, s->index, first, t->rows);
+    t->alternative = s->job->rows.offer_alternative + s->job->rows.offer_start[s->index] + first;
     if (s->order) {
         point_fields(s, ws, offset);
         build_records(s, ws);
     }
     load_utilities(s, ws, offset);
+    if (s->job->mode > NM_LOGSUM) load_direction(s, ws, offset);
     load_arcs(s, t);
     return t;
 }
@@ -129,6 +156,14 @@ INLINE double arc_exponent(const tile *t, int64_t i, double mu, int has_a, int h
     double u = t->U[t->row[i]];
     if (has_b) u += t->b[i];
     return has_a ? t->a[i] + mu * u : mu * u;
+}
+
+INLINE double leaf_tangent(const situation *s, const tile *t, int64_t i)
+{
+    const int row = t->row[i];
+    if (!s->job->d_varying) return s->scale[t->parent[i]].mu * t->dU[row];
+    return arc_tangent(s, t->parent[i], t->dU[row], t->U[row] + (t->b ? t->b[i] : 0),
+                       t->variable ? t->variable[i] : -1);
 }
 
 INLINE void shifted_exponents(const tile *from, const nest_scale *scale, int has_a, int has_b)

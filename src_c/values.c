@@ -70,11 +70,14 @@ static void sum_leaves(void *context, int index, int thread)
         }
         if (s->moments == 1)
             for (int64_t i = 0; i < t->arcs; i++) part->moment[t->parent[i]] += t->p[i];
+        else if (s->moments == 2)
+            for (int64_t i = 0; i < t->arcs; i++)
+                ((couple *)part->moment)[t->parent[i]] += t->p[i] * (couple){1, leaf_tangent(s, t, i)};
         else if (s->record == 8)
             sum_records(t, part->moment, 8, 8);
         else
             sum_records(t, part->moment, s->width, s->record);
-        if (s->moments > 1 && t->b)
+        if (s->moments > 2 && t->b)
             for (int64_t i = 0; i < t->arcs; i++) part->moment_b[t->parent[i]] += t->p[i] * t->b[i];
         set_cells_aside(s, part, t, &cell);
         offered += t->offered;
@@ -101,7 +104,7 @@ static void merge_leaf_sums(situation *s)
 
 INLINE double leaf_sum(const situation *s, int64_t k)
 {
-    return s->span->moment[k * s->moments + (s->moments > 1 ? s->job->program.dense + 1 : 0)];
+    return s->span->moment[k * s->moments + (s->moments > 2 ? s->job->program.dense + 1 : 0)];
 }
 
 /* W of a nest that has links, from its children's V and from `leaves`, the log of its leaf sum. */

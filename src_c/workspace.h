@@ -47,6 +47,9 @@ typedef struct {
     int64_t situation, first; /* what is loaded */
     int rows, offered;
     double *U, *record;
+    double *dU;                 /* a tangent's direction */
+    const double *slope;        /* the program's first derivative, or ones */
+    const int32_t *alternative; /* (rows) */
     int64_t arcs;
     const int64_t *arc_start; /* (rows + 1), counted from the start of all graphs */
     const int32_t *parent, *variable;
@@ -56,7 +59,7 @@ typedef struct {
 } tile;
 
 struct nm_workspace {
-    arena for_job, for_situation;
+    arena for_job, for_situation, for_reach;
     int flags;
     /* The program's registers, which hold rows [batch_from, batch_to) of all situations. */
     const double **reg, **field;
@@ -70,6 +73,19 @@ struct nm_workspace {
 typedef struct {
     double mu, shift; /* exponents under the nest are measured from `shift` */
 } nest_scale;
+
+/* The probability of getting from an ancestor to a nest. */
+typedef struct {
+    int64_t nest;
+    double probability;
+} reach;
+
+/* An arc as a walker sees it. `to` is a nest, or -1 - alternative. */
+typedef struct {
+    uint64_t key;
+    double P;
+    int64_t to;
+} branch;
 
 /* What one thread sums over a run of tiles. Matrices over variables have `stride` columns. */
 typedef struct {
@@ -93,7 +109,7 @@ typedef struct {
     int threads;
 
     int64_t index, rows, cells, nests, links, arcs;
-    int order;                    /* of the utility's derivatives */
+    int order, program_order;     /* of the derivatives in records, and in registers */
     int width, record, moments;   /* doubles in a record's dense part, in all of it, and summed */
     double *center;               /* (record) */
     const int64_t *arc_start, *link_start;
@@ -116,6 +132,13 @@ typedef struct {
     int32_t *local, *touched;
     int64_t used, stride;
     double *dW, *dV, *dc, *dw, *dv, *pairs, *work;
+
+    /* Forecasts. A tangent keeps dW and dc in these vectors; d is the elasticities' diagonal. */
+    nm_sums *sums;
+    double *tangent_W, *tangent_c, *d;
+    int64_t *reach_start, *reach_end, *listed_at, *child_start;
+    reach *reach;
+    branch *branch;
 
     int spans;
     span span[MAX_SPANS];
@@ -141,6 +164,14 @@ INLINE int32_t place(situation *s, int32_t v)
     return s->local[v];
 }
 
+/* A variable's change along the job's direction. */
+INLINE double variable_tangent(const situation *s, int32_t v)
+{
+    const nm_variables *variables = &s->job->variables;
+    if (!s->job->d_varying || v < variables->steady || v >= variables->live) return 0;
+    return s->job->d_varying[(v - variables->steady) * s->job->rows.situations + s->index];
+}
+
 /* Adds an arc's variable to its a or b. A weight of zero goes in a, so that b stays finite. */
 INLINE void add_arc_variable(const situation *s, int32_t v, double *a, double *b)
 {
@@ -154,6 +185,15 @@ INLINE double arc_slope(const situation *s, int32_t v, double mu)
     return s->job->variables.scaled[v] ? mu : 1.0;
 }
 INLINE double arc_twist(const situation *s, int32_t v) { return s->job->variables.scaled[v]; }
+
+/* dy of an arc out of nest k, given its child's dV, its u = V + b and its variable. */
+INLINE double arc_tangent(const situation *s, int64_t k, double dV, double u, int32_t v)
+{
+    const double mu = s->scale[k].mu;
+    if (!s->job->d_varying || u == -INFINITY) return mu * dV;
+    return mu * dV + u * variable_tangent(s, s->scale_variable[k]) +
+           (v < 0 ? 0 : arc_slope(s, v, mu) * variable_tangent(s, v));
+}
 
 /* Neumaier's sum: near the optimum, steps change the last digits of the log-likelihood. */
 INLINE void add_exactly(double *sum, double *lost, double x)

@@ -23,7 +23,7 @@ class Diagnosis:
     pinned: Bools  # parameters that those hold still
     together: list[Ints] = field(default_factory=list)  # groups along which the likelihood is flat
     diverging: dict[int, float] = field(default_factory=dict)  # parameter -> its direction
-    uphill: Floats | None = None  # a direction of positive curvature, at a saddle point
+    uphill: list[Floats] = field(default_factory=list)  # directions that may lead higher
 
     @property
     def unreliable(self) -> Bools:
@@ -50,7 +50,7 @@ def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
     pinned = np.linalg.norm(vectors, axis=1) < 1e-8
     curved = values > _FLAT
     root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
-    uphill = vectors[:, 0] / scale if len(values) and values[0] < -1e-7 else None
+    uphill = list(vectors[:, ~curved][:, :3].T / scale)  # a saddle, or an inflection
 
     # A ridge that happens to end on a bound is still a ridge.
     flat = vectors[:, ~curved]
@@ -62,6 +62,10 @@ def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
 
     # The likelihood also levels off toward infinity, but then it falls on the way back.
     diverging = _runaways(search, outcome, outcome.step) if outcome.stationary else {}
+    diverging |= dict.fromkeys(
+        np.flatnonzero(search.constraints.capped & (point.x == search.constraints.upper)).tolist(),
+        1.0,
+    )
     travelled = (point.x - start) * scale
     for group in groups:
         direction = np.zeros(len(scale))

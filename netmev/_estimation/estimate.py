@@ -17,6 +17,7 @@ from .search import Iterate, Search
 from .trust_constr import trust_constr
 
 METHODS = ("trust-constr", "newton")
+_SAMPLE = 16  # with many situations, the warm start fits one in this many
 Ending = Literal["converged", "diverged", "interrupted", "iteration limit", "stalled"]
 
 
@@ -56,44 +57,60 @@ def estimate(
 
 def _maximise(search: Search, method: str) -> tuple[Iterate, Ending, Diagnosis]:
     likelihood = search.likelihood
-    point = search.at(likelihood.start)
-    if not point.finite:
-        likelihood._require_finite_slopes(point.x)
-        raise InputError(
-            "The log-likelihood's derivatives are not finite at the start. Give other start values."
-        )
-
-    # Scales and shapes say nothing until the utilities do.
-    linear = likelihood._linear_parameters
-    if linear.any() and not linear.all():
-        point = newton(search, point, linear, enough=0.01 * search.total_weight).point
+    point = _warm_start(search)
     if method == "trust-constr" and len(point.x) and not search.exhausted:
         point = trust_constr(search, point)
     while True:
         outcome = newton(search, point)
         diagnosis = diagnose(search, outcome, likelihood.start)
-        if diagnosis.diverging:
+        # An infinite scale is the edge 1/mu = 0 of the model, and the others converge on it.
+        if not search.constraints.is_scale[list(diagnosis.diverging)].all():
             return outcome.point, "diverged", diagnosis
         if not outcome.stationary:
             return outcome.point, "iteration limit" if search.exhausted else "stalled", diagnosis
-        better = (
-            None
-            if diagnosis.uphill is None
-            else _leave_saddle(search, outcome.point, diagnosis.uphill)
-        )
+        tries = (_leave_saddle(search, outcome.point, way) for way in diagnosis.uphill)
+        better = next(filter(None, tries), None)
         if better is None:
             return outcome.point, "converged", diagnosis
         point = better
         search.count("newton")
 
 
+def _warm_start(search: Search) -> Iterate:
+    likelihood = search.likelihood
+    sample = likelihood._thinned(_SAMPLE)
+    if sample is not None:
+        rough = Search(sample, min(30, search.max_iterations), progress=False)
+        rough.total_weight /= _SAMPLE
+        found = newton(rough, _fit_linear_part(rough), enough=1e-4 * rough.total_weight).point
+        point = search.at(found.x)
+        if point.finite and point.value >= likelihood._start_value:
+            return point
+    return _fit_linear_part(search)
+
+
+def _fit_linear_part(search: Search) -> Iterate:
+    """Scales and shapes say nothing until the utilities do."""
+    likelihood = search.likelihood
+    point = search.at(likelihood.start)
+    if not point.finite:
+        likelihood._require_finite_slopes(point.x)
+        raise InputError(
+            "The log-likelihood's derivatives are not finite at the start. Give other start values."
+        )
+    linear = likelihood._linear_parameters
+    if linear.any() and not linear.all():
+        return newton(search, point, linear, enough=0.01 * search.total_weight).point
+    return point
+
+
 def _leave_saddle(search: Search, point: Iterate, direction: Floats) -> Iterate | None:
     direction = direction / np.abs(direction / search.size(point.x)).max()
-    for length in np.outer(4.0 ** -np.arange(8), [1, -1]).ravel():
+    for length in np.outer(8.0 ** -np.arange(4), [1, -1]).ravel():
         x = search.constraints.project(point.x + length * direction, search.unit)
         if x is not None and search.value(
             x
-        ) > point.value + 1e-7 * search.mean_weight + search.noise(point.value):
+        ) > point.value + 1e-5 * search.mean_weight + search.noise(point.value):
             better = search.at(x)
             if better.finite:
                 return better

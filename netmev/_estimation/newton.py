@@ -1,14 +1,15 @@
 """Damped Newton steps, each a small quadratic program over the constraints.
 
-The step maximises g'd - d'(N + damping D^2)d / 2 over the linearised feasible region, where N is
-minus the Hessian and D^2 its diagonal. Every iterate is feasible, and exactly on what binds.
+The step maximises g'd - d'Nd / 2 - damping |d / size|^2 / 2 over the linearised feasible region.
+N is minus the Hessian, and `size` is what counts as a large change in each parameter, so damping
+restrains the weakly identified ones and leaves the rest their Newton step. Every iterate is feasible, and exactly on what binds.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import LinAlgError, cholesky
+from scipy.linalg import LinAlgError, cholesky, eigh
 from scipy.optimize import nnls
 
 from .._arrays import Bools, Floats, Ints
@@ -20,6 +21,8 @@ from .search import Iterate, Search
 GAIN_TOLERANCE = 1e-8  # half the squared Newton decrement: within 1e-4 standard errors
 _POLISHED = 1e-16
 _LEAST_DAMPING = 1e-11
+_MOST_REJECTIONS = 30
+_MOST_CORRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Quadratic:
         self.movable, self.scale = movable, scale[movable]
         self.gradient = point.gradient[movable] / self.scale
         self._count = len(point.x)
+        self._metric = (search.size(point.x) * scale)[movable] ** -2.0
 
         rows = constraints.jacobian(point.x)
         rows = rows[:, movable] if len(movable) < self._count else rows
@@ -63,19 +67,34 @@ class Quadratic:
         # Stiffness across the binding constraints changes no step that stays on them, and leaves
         # only the curvature along them to be positive.
         binding = self.normals[self.multipliers > 0]
-        self._convex = self.curvature + 1e4 * binding.T @ binding
+        self._convex = self.curvature + 1e3 * binding.T @ binding
+        self._reflected = False
 
-    def step(self, damping: float) -> tuple[Floats, float] | None:
-        """A step in the parameters and the gain it predicts; None if it needs more damping."""
-        matrix = self._convex + damping * np.eye(len(self.gradient))
-        try:
-            factor = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        except LinAlgError:
-            return None
-        d = solve_quadratic(factor, self.gradient, self.rows, -self.gaps)
-        if d is None:
-            return None
+    def factor(self, damping: float) -> Floats:
+        """The Cholesky factor of the damped curvature. Negative curvature counts by its size, so
+        that one such direction does not slow all the others."""
+        shift = np.diag(damping * self._metric + _LEAST_DAMPING)
+        while True:
+            try:
+                return cholesky(self._convex + shift, lower=True, check_finite=False)
+            except LinAlgError:
+                if self._reflected:
+                    shift *= 10
+                    continue
+            values, vectors = eigh(self._convex, driver="evd", check_finite=False)
+            self._convex, self._reflected = (vectors * np.abs(values)) @ vectors.T, True
+
+    def step(self, factor: Floats, surprise: Floats | None = None) -> tuple[Floats, float]:
+        """A step in the parameters, and the gain that it predicts. `surprise` adds to the gradient."""
+        gradient = (
+            self.gradient
+            if surprise is None
+            else self.gradient + surprise[self.movable] / self.scale
+        )
+        d = solve_quadratic(factor, gradient, self.rows, -self.gaps)
         step = np.zeros(self._count)
+        if d is None:
+            return step, np.inf
         step[self.movable] = d / self.scale
         pressing = self.gradient + self.multipliers @ self.normals  # keeps rounding out of the gain
         off = np.maximum(self.normals @ d - 1e-9 * np.abs(d).max(initial=0), 0)
@@ -100,54 +119,91 @@ def newton(
     """Iterates until the predicted gain is negligible, or merely below `enough`."""
     index = np.arange(len(point.x)) if movable is None else np.flatnonzero(movable)
     weight = search.mean_weight
-    damping, polishing = 1e-3, 0
+    damping, polishing, trusted = 1e-3 * search.total_weight, 0, True
+    negligible = max(enough, GAIN_TOLERANCE * weight)
     step = np.zeros(len(point.x))
     while len(index):
         model = Quadratic(search, point, diagonal_scale(search, point, weight), index)
-        for _ in range(60):
-            proposal = model.step(damping)
-            if proposal is None:
-                damping = max(4 * damping, 1e-8)
-                continue
-            step, gain = proposal
-            if gain < max(enough, GAIN_TOLERANCE * weight):
-                # A small gain means little while the step is damped.
-                least = next(
-                    filter(None, map(model.step, np.geomspace(_LEAST_DAMPING, 1e-7, 3))), None
-                )
-                if least is None or least[1] < max(enough, GAIN_TOLERANCE * weight):
-                    step, gain = least or proposal
+        for _ in range(_MOST_REJECTIONS):
+            factor = model.factor(damping)
+            step, gain = model.step(factor)
+            if gain < negligible:  # which means little while the step is damped
+                plain = model.factor(0)
+                last, last_gain = model.step(plain)
+                if last_gain < negligible:
+                    # Telling a ridge from a peak takes a gradient nearer to zero than a peak needs.
+                    peak = (
+                        np.diag(plain).min() > 1e-2
+                        and (np.abs(last) < 1e-5 * search.size(point.x)).all()
+                    )
+                    if peak and not enough:
+                        return Outcome(_last_step(search, point, last, last_gain), True, last)
                     polishing += 1
-                    if enough or gain < _POLISHED * weight or polishing > 2 or search.exhausted:
-                        return Outcome(point, True, step)
+                    if (
+                        enough
+                        or last_gain < _POLISHED * weight
+                        or polishing > 2
+                        or search.exhausted
+                    ):
+                        return Outcome(point, True, last)
+                    step, gain = (last, last_gain) if trusted else (step, gain)
             if search.exhausted:
                 return Outcome(point, False, step)
-            trial, ratio = _try_step(search, point, step, gain, careful=damping > 1e-3)
-            damping = max(
-                _LEAST_DAMPING, damping * (0.1 if ratio > 0.75 else 1 if ratio > 0.25 else 4)
-            )
+            trial, ratio, trusted = _advance(search, point, model, factor, step, gain, trusted)
+            if ratio > 0.25:
+                damping = min(damping / 10, 10 * abs(gain)) if ratio > 0.75 else damping / 2
+            else:  # enough to halve this step
+                length = np.sum((step / search.size(point.x)) ** 2)
+                damping = max(3 * damping, 2 * gain / length if length else 0)
             if trial is not None:
                 point = trial
                 break
-            damping = max(damping, 1e-4)
         else:
             return Outcome(point, False, step)
         search.count("newton")
     return Outcome(point, True, step)
 
 
-def _try_step(
-    search: Search, point: Iterate, step: Floats, gain: float, careful: bool
-) -> tuple[Iterate | None, float]:
-    """The next iterate, if the step is good enough, and its actual gain over the predicted."""
+def _last_step(search: Search, point: Iterate, step: Floats, gain: float) -> Iterate:
+    """A step so short that the local model is exact to rounding."""
     x = search.constraints.project(point.x + step, search.unit)
     if x is None:
-        return None, 0.0
+        return point
+    return Iterate(x, point.value + gain, point.gradient - point.curvature @ step, point.curvature)
+
+
+def _advance(
+    search: Search,
+    point: Iterate,
+    model: Quadratic,
+    factor: Floats,
+    step: Floats,
+    gain: float,
+    trusted: bool,
+) -> tuple[Iterate | None, float, bool]:
+    """The next iterate, if there is one; its gain over the predicted; whether the model was right.
+
+    A straight step climbs the wall of a curved valley. The gradient there shows by how much, and
+    solving again with that surprise bends the step back, for the price of a gradient.
+    """
     noise = search.noise(point.value)
-    needed = point.value + 1e-4 * gain - noise
-    if careful and not search.value(x) >= needed:  # far cheaper than the Hessian
-        return None, 0.0
-    trial = search.at(x)
-    if not (trial.finite and trial.value >= needed):
-        return None, 0.0
-    return trial, (trial.value - point.value + noise) / (max(gain, 0) + noise)
+    best, ratio = None, -np.inf
+    for attempt in range(_MOST_CORRECTIONS + 1):
+        x = search.constraints.project(point.x + step, search.unit)
+        if x is None:
+            break
+        trial = search.at(x, curvature=trusted and not attempt)
+        achieved = (trial.value - point.value + noise) / (max(gain, 0) + noise)
+        if not (trial.finite and achieved > ratio):
+            break
+        best, ratio = trial, achieved
+        if ratio > 0.75 or (ratio > 0.1 and trial.curvature.size):
+            break
+        step = model.step(
+            factor, trial.gradient - point.gradient + point.curvature @ (x - point.x)
+        )[0]
+    if best is None or ratio < 1e-4:
+        return None, 0.0, False
+    if not best.curvature.size:
+        best = search.at(best.x)
+    return (best, ratio, not attempt and ratio > 0.25) if best.finite else (None, 0.0, False)

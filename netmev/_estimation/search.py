@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats
+from .._kernels.tables import Mode
 from .._likelihood.likelihood import Likelihood
 
 _QUIET_SECONDS = 2.0
@@ -17,7 +18,7 @@ class Iterate:
     x: Floats
     value: float
     gradient: Floats
-    curvature: Floats  # minus the Hessian
+    curvature: Floats  # minus the Hessian, or empty
 
     @property
     def finite(self) -> bool:
@@ -39,8 +40,10 @@ class Search:
     def exhausted(self) -> bool:
         return self.iterations >= self.max_iterations
 
-    def at(self, x: Floats) -> Iterate:
-        value, gradient, hessian = self.likelihood._derivatives(x)
+    def at(self, x: Floats, curvature: bool = True) -> Iterate:
+        value, gradient, hessian = self.likelihood._derivatives(
+            x, Mode.HESSIAN if curvature else Mode.GRADIENT
+        )
         self._note(x, value)
         return Iterate(x, value, gradient, -hessian)
 

@@ -3,7 +3,7 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t, uint8_t, uintptr_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
@@ -77,6 +77,10 @@ cdef int32_t *ints(const int32_t[::1] x):
 cdef uint8_t *octets(const uint8_t[::1] x):
     with cython.boundscheck(False):
         return NULL if x is None else <uint8_t *>&x[0]
+
+
+cdef uint64_t *hashes(x):
+    return <uint64_t *>longs(x.view(np.int64))
 
 
 def apply(int op, operands, double[::1] out):
@@ -162,7 +166,8 @@ cdef struct Work:
 
 cdef nm_sums sums_of(const Work *work, int chunk) noexcept nogil:
     cdef double *at = work.sums + chunk * work.size
-    return nm_sums(at, at + 8, at + 8 + nm_padded(work.job.variables.live))
+    cdef double *rest = at + 8 + nm_padded(work.job.variables.live)
+    return nm_sums(at, at + 8, rest, rest)
 
 
 cdef void check_signals(Work *work) noexcept with gil:
@@ -240,19 +245,29 @@ cdef class Problem:
         g.arc_start, g.arc_parent = longs(graphs.arc_start), ints(graphs.arc_parent)
         g.arc_row, g.arc_variable = octets(graphs.arc_row), ints(graphs.arc_variable)
         g.arc_a, g.arc_b = doubles(graphs.arc_a), doubles(graphs.arc_b)
-        g.tile_arcs = graphs.tile_arcs
+        g.tile_arcs, g.nest_id = graphs.tile_arcs, ints(graphs.nest_id)
+        g.link_id, g.arc_id = ints(graphs.link_id), ints(graphs.arc_id)
 
     def run(self, request, variables, schedule, double[:, ::1] sums, Workspaces workspaces):
         """Runs the chunks side by side, then each large situation on every thread.
 
         A row of `sums` is one chunk's: 8 doubles for the log-likelihood, the gradient padded to
-        a multiple of 8, then the Hessian. Returns the flags raised.
+        a multiple of 8, then the Hessian or the sums by alternative. Returns the flags raised.
         """
         cdef nm_job job = self.job
         job.mode, job.renumber = request.mode, request.renumber
         job.from_, job.to = request.first, request.last
         job.out, job.logsum = doubles(request.out), doubles(request.logsum)
         job.offered, job.by_varying = doubles(request.offered), doubles(request.by_varying)
+        job.alternatives, job.slope = request.alternatives, request.slope
+        job.offset, job.weight = doubles(request.offset), doubles(request.weight)
+        job.direction, job.d_varying = doubles(request.direction), doubles(request.d_varying)
+        job.d_logsum = doubles(request.d_logsum)
+        if (walkers := request.walkers) is not None:
+            job.walkers = nm_walkers(
+                longs(walkers.start), hashes(walkers.key), hashes(walkers.nest_key),
+                hashes(walkers.alternative_key), walkers.by_halves, ints(walkers.choice),
+            )
         job.variables = nm_variables(
             variables.steady, variables.live, doubles(variables.value), doubles(variables.varying),
             octets(variables.scaled), ints(variables.chain_start), ints(variables.chain_variable),

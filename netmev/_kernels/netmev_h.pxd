@@ -1,10 +1,11 @@
 # Declarations of src_c/netmev.h, which documents them.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 cdef extern from "netmev.h" nogil:
     enum: NM_TILE
     ctypedef enum nm_mode: pass
+    ctypedef enum nm_slope: pass
     ctypedef struct nm_workspace: pass
 
     ctypedef struct nm_rows:
@@ -40,6 +41,9 @@ cdef extern from "netmev.h" nogil:
         const double *arc_a
         const double *arc_b
         int64_t tile_arcs
+        const int32_t *nest_id
+        const int32_t *link_id
+        const int32_t *arc_id
 
     ctypedef struct nm_cells:
         const int64_t *start
@@ -55,6 +59,14 @@ cdef extern from "netmev.h" nogil:
         const int32_t *chain_variable
         const double *chain_slope
 
+    ctypedef struct nm_walkers:
+        const int64_t *start
+        const uint64_t *key
+        const uint64_t *nest_key
+        const uint64_t *alternative_key
+        int32_t by_halves
+        int32_t *choice
+
     ctypedef struct nm_job:
         nm_mode mode
         nm_rows rows
@@ -69,11 +81,20 @@ cdef extern from "netmev.h" nogil:
         double *logsum
         double *offered
         double *by_varying
+        int64_t alternatives
+        const double *offset
+        const double *weight
+        const double *direction
+        const double *d_varying
+        double *d_logsum
+        nm_slope slope
+        nm_walkers walkers
 
     ctypedef struct nm_sums:
         double *loglikelihood
         double *gradient
         double *hessian
+        double *by_alternative
 
     ctypedef void (*nm_body)(void *, int, int) noexcept nogil
     ctypedef void (*nm_parallel)(nm_body, void *, int, int) noexcept nogil

@@ -1,9 +1,11 @@
 """Divides a job among threads in a way that depends on the problem alone, and adds up the parts."""
 
+import copy
 import math
 import os
 import threading
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,20 +31,21 @@ class Sums:
     loglikelihood: float
     gradient: Floats  # (live)
     hessian: Floats | None  # (live, live)
+    by_alternative: Floats | None = None
 
 
 def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
-def plan(cost: Ints, first: int, max_chunks: int) -> Schedule:
-    """Schedules the situations from `first` on, whose costs are given."""
+def plan(cost: Ints, first: int, max_chunks: int, every: int = 1) -> Schedule:
+    """Schedules the situations from `first` on, whose costs are given; or one task in `every`."""
     alone = cost > max(_ALONE_COST, cost.sum() / 16)
     before = np.cumsum(np.where(alone, 0, cost)) // _TASK_COST
     begins = np.ones(len(cost), bool)
     begins[1:] = (before[1:] != before[:-1]) | alone[1:] | alone[:-1]
     edges = np.append(np.flatnonzero(begins), len(cost))
-    tasks = np.column_stack([edges[:-1], edges[1:]])[~alone[edges[:-1]]]
+    tasks = np.column_stack([edges[:-1], edges[1:]])[~alone[edges[:-1]]][::every]
     chunks = min(len(tasks), max_chunks)
     chunk_start = np.arange(chunks + 1) * len(tasks) // max(chunks, 1)
     return Schedule((tasks + first).ravel(), chunk_start, np.flatnonzero(alone) + first)
@@ -54,8 +57,10 @@ class Runner:
     def __init__(
         self, rows: Rows, program: Program, graphs: Graphs | None = None, cells: Cells | None = None
     ) -> None:
+        self._tables = rows, program, graphs, cells
         self._problem = _core.Problem(rows, program, graphs, cells)
         self._plans: dict[int, Schedule] = {}
+        self._every = 1
         if graphs is None:
             self._cost = np.diff(rows.row_start)
         else:
@@ -63,10 +68,22 @@ class Runner:
             links = np.diff(graphs.link_start[graphs.nest_start])
             self._cost = (arcs + 8 * links + _SITUATION_COST)[graphs.of_situation]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runner, self._tables
+
+    def thinned(self, every: int) -> "Runner | None":
+        """A runner on a spread-out part of the situations, if there are enough to sample."""
+        schedule = plan(self._cost, 0, 1)
+        if len(schedule.alone) or len(schedule.task) < 2 * 8 * every:
+            return None
+        other = copy.copy(self)
+        other._plans, other._every = {}, every
+        return other
+
     def run(self, request: Request, variables: Variables, situations: range | None = None) -> Sums:
         live, stride = variables.live, padded(variables.live)
         square = live * stride if request.mode in (Mode.HESSIAN, Mode.SCORES) else 0
-        size = 8 + stride + square
+        size = 8 + stride + square + request.sums
         # A chunk's sums must be worth their memory, and the time to clear and add them.
         affordable = min(_SUMS_BYTES // (8 * size), int(self._cost.sum()) // size)
         max_chunks = max(2, min(_MAX_CHUNKS, affordable) // 2 * 2)
@@ -75,7 +92,7 @@ class Runner:
             schedule = plan(part, situations.start, max_chunks)
         else:
             if max_chunks not in self._plans:
-                self._plans[max_chunks] = plan(self._cost, 0, max_chunks)
+                self._plans[max_chunks] = plan(self._cost, 0, max_chunks, self._every)
             schedule = self._plans[max_chunks]
 
         sums = np.zeros((max(1, len(schedule.chunk_start) - 1), size))
@@ -94,4 +111,4 @@ class Runner:
             if request.mode == Mode.HESSIAN:
                 half = total[stride:].reshape(live, stride)[:, :live]
                 hessian = (half + half.T) / 2
-        return Sums(flags, value, total[:live], hessian)
+        return Sums(flags, value, total[:live], hessian, total[stride:] if request.sums else None)

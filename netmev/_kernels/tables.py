@@ -6,7 +6,7 @@ from enum import IntEnum, IntFlag
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Hashes, Ints
 
 OPERATIONS = {
     name: code
@@ -33,8 +33,18 @@ class Mode(IntEnum):
     SCORES = 3
     LOGSUM = 4
     PROBABILITY = 5
-    TRANSITION = 6
-    OUTPUT = 7
+    TANGENT = 6
+    OWN = 7
+    ARC_FLOWS = 8
+    SIMULATE = 9
+    TRANSITION = 10
+    OUTPUT = 11
+
+
+class Slope(IntEnum):
+    NONE = 0
+    BEFORE = 1
+    AFTER = 2
 
 
 class Flag(IntFlag):
@@ -86,7 +96,9 @@ class Graphs:
     arc_a: Floats | None
     arc_b: Floats | None
     tile_arcs: int
-    nest_id: Ints  # each nest's number in the whole network
+    nest_id: Ints
+    link_id: Ints
+    arc_id: Ints
 
 
 @dataclass(frozen=True)
@@ -109,6 +121,16 @@ class Variables:
 
 
 @dataclass(frozen=True)
+class Walkers:
+    start: Ints
+    key: Hashes
+    nest_key: Hashes
+    alternative_key: Hashes
+    by_halves: bool
+    choice: Ints
+
+
+@dataclass(frozen=True)
 class Request:
     mode: Mode
     renumber: bool = False
@@ -118,6 +140,15 @@ class Request:
     logsum: Floats | None = None
     offered: Floats | None = None
     by_varying: Floats | None = None
+    alternatives: int = 0
+    offset: Floats | None = None
+    weight: Floats | None = None
+    direction: Floats | None = None
+    d_varying: Floats | None = None
+    d_logsum: Floats | None = None
+    slope: Slope = Slope.NONE
+    walkers: Walkers | None = None
+    sums: int = 0  # the length of `by_alternative`
 
 
 @dataclass(frozen=True)

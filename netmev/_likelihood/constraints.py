@@ -17,6 +17,9 @@ from .parameters import Parameters
 from .terms import Terms, distinct_situations
 
 TOLERANCE = 1e-9
+# A scale with no upper bound that gets this far is diverging: the correlation in its nest is
+# 1 - 1/mu^2. Much beyond it, rounding swamps the Hessian.
+SCALE_CEILING = 1000.0
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,15 @@ class Constraints:
                 " A scale must be at least its parent's."
             )
         self.upper = np.maximum(self.upper, self.lower)
+        scales = [
+            rule.high.value
+            for rule in rules.rules
+            if rule.nest is not None and rule.high.op == "parameter"
+        ]
+        self.is_scale = np.isin(free, scales)
+        self.capped = self.is_scale & np.isinf(self.upper)
+        known = np.append(parameters.given[scales], self.lower[self.is_scale])
+        self.upper[self.capped] = np.nanmax(10 * known, initial=SCALE_CEILING)
         self._below, self._above = (
             np.flatnonzero(np.isfinite(x)) for x in (self.lower, self.upper)
         )

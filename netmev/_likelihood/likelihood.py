@@ -1,5 +1,6 @@
 """The compiled log-likelihood, as an optimiser sees it."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._arrays import Bools, Floats
-from .._errors import InputError, labels, require_option
+from .._errors import InputError, labels, listing, require_option
 from .._kernels.tables import Flag, Mode, Request
 from .._solver import SOLVERS
 from .constraints import Constraints
@@ -142,10 +143,31 @@ class Likelihood:
             if engine.utility.rest.op == "constant":
                 break
         assert first is not None
-        engine.rules.require(first, tolerance=1e-9)
+        if not self._constraints.feasible(first[parameters.free]):
+            involved = list(
+                dict.fromkeys(self._constraints.labels[self._constraints.bound_count :])
+            )
+            raise InputError(
+                "No values satisfy the bounds, the fixed parameters and the network's rules together"
+                f" ({listing(involved, len(involved), '; ', 10)}). A scale must be at least its parent's."
+            )
         point = engine.point(first)
         engine.run_checked(Request(Mode.VALUE), point)
         engine.explain_impossible_choices(point)
+
+    def _thinned(self, every: int) -> "Likelihood | None":
+        """The likelihood of a sample of the situations, if that still has many choices for each
+        parameter."""
+        if len(self._cells.row) < 100 * every * len(self._start):
+            return None
+        runner = self._engine.runner.thinned(every)
+        if runner is None:
+            return None
+        other = copy.copy(self)
+        other._engine = copy.copy(self._engine)
+        other._engine.runner = runner
+        other._start_value = -np.inf
+        return other
 
     def _units(self, x: Floats) -> Floats:
         return natural_units(self._engine, self._parameters.whole(x))[self._parameters.free]

@@ -25,7 +25,7 @@ def prune(
     found = _core.prune(
         len(structure.nests), structure.start, structure.parent, leaf_start, leaf_node
     )
-    links, arcs = found.pop("link_id"), found.pop("arc_id")
+    links, arcs = found["link_id"], found["arc_id"]
 
     # y = a + mu (V + b). A weight of zero goes in a, so that b stays finite.
     role, number = structure.role, structure.arc.number
