@@ -3,6 +3,7 @@ general network MEV models."""
 
 from ._data.choice_data import ChoiceData
 from ._errors import EstimationWarning, InputError
+from ._forecast.comparison import Comparison
 from ._forecast.forecaster import Forecaster
 from ._forecast.solution import Solution
 from ._kernels import instruction_sets, use_instruction_set
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ChoiceData",
+    "Comparison",
     "EstimationWarning",
     "Fit",
     "Forecaster",

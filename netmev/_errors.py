@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable
 from itertools import islice
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def require_type(value: Any, kind: Any, name: str, wanted: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"`{name}` must be {wanted}, not {type(value).__name__}.")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"`{name}` must be a whole number, {least} or more, not {show(value)}.")
 
 
 def require_option(value: Any, options: Iterable[str], name: str) -> None:

@@ -60,6 +60,21 @@ def as_index(values: Any, what: str) -> pd.Index:
     return index
 
 
+def is_list(value: Any) -> bool:
+    """Whether it holds several labels. A tuple is one label."""
+    return pd.api.types.is_list_like(value) and not isinstance(value, tuple)
+
+
+def as_list(value: Any, what: str) -> pd.Index:
+    """One label or several."""
+    if not is_list(value):
+        return as_index([value], what)
+    index = as_index(value if hasattr(value, "dtype") else list(value), what)
+    if not len(index):
+        raise InputError(f"{what} is empty. Give at least one label.")
+    return index
+
+
 def key_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Index:
     return as_index(column_of(frame, column, table), f"Column {show(column)} of `{table}`")
 

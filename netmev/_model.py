@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
 from ._data.choice_data import ChoiceData
-from ._errors import EstimationWarning, InputError, require_option, require_type, show
+from ._errors import EstimationWarning, require_count, require_option, require_type
+from ._estimation.contraction import ContractedLikelihood
 from ._estimation.estimate import METHODS, estimate
+from ._forecast.calibration import read_constants
 from ._forecast.forecaster import Forecaster
 from ._likelihood.engine import Compiler
 from ._likelihood.likelihood import Likelihood, loglikelihood_at
@@ -52,6 +53,7 @@ class Model:
         method: str = "trust-constr",
         start: Params | Fit | None = None,
         *,
+        constants: bool = False,
         max_iterations: int = 500,
         progress: bool | None = None,
     ) -> Fit:
@@ -59,24 +61,25 @@ class Model:
 
         method: "trust-constr", which hands over to Newton steps when it slows, or "newton".
         start: values for some or all parameters, or an earlier fit.
+        constants: give every alternative a constant, set at each step so that the predicted shares
+            equal the sample's. They end up in `fit.constants`, not among the parameters.
         progress: whether to report iterations on standard error. By default long fits do.
 
         Ctrl-C returns the best point so far. A fit that did not converge, or whose parameters are
         not all identified, comes with an `EstimationWarning`.
         """
         require_option(method, METHODS, "method")
-        if not isinstance(max_iterations, Integral) or max_iterations < 0:
-            raise InputError(
-                f"`max_iterations` must be a whole number, not {show(max_iterations)}."
-            )
+        require_count(max_iterations, "max_iterations", 0)
+        require_type(constants, bool, "constants", "True or False")
         require_type(
             start, Mapping | pd.Series | Fit | None, "start", "a mapping, a Series or a Fit"
         )
-        engine = self._compiler.engine(data, estimating=True)
+        engine = self._compiler.engine(data, estimating=True, shifted=constants)
         engine.require_listed_members()
         if isinstance(start, Fit):
             start = start.params[start.params.index.isin(engine.parameters.names)]
-        likelihood = Likelihood(engine, start=None if start is None else as_series(start, "start"))
+        given = None if start is None else as_series(start, "start")
+        likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
         fit = Fit(
             self._compiler, likelihood, estimate(likelihood, method, max_iterations, progress)
         )
@@ -95,6 +98,13 @@ class Model:
         """Fixed parameters may be left out of `params`."""
         return loglikelihood_at(self._compiler.engine(data, estimating=True), as_series(params))
 
-    def at(self, params: Params) -> Forecaster:
-        """A forecaster at the given values, with no estimation."""
-        return Forecaster(self._compiler, as_series(params))
+    def at(self, params: Params, *, constants: pd.Series | None = None) -> Forecaster:
+        """A forecaster at the given values, with no estimation.
+
+        constants: added to the utilities, by alternative, as in another forecaster's `constants`.
+        """
+        return Forecaster(
+            self._compiler,
+            as_series(params),
+            None if constants is None else read_constants(constants),
+        )

@@ -37,6 +37,10 @@ def summarise(
         notes[0] += (
             f" With {'a panel' if choices.weight is None else 'weights'}, prefer summary('robust')."
         )
+    if estimate.constants is not None:
+        notes.append(
+            f"{np.isfinite(estimate.constants).sum():,} constants match the sample's shares; all but one count as parameters."
+        )
     if active:
         notes.append(
             f"Active constraints, on which the standard errors are conditional: {'; '.join(active)}."
@@ -106,6 +110,8 @@ def _statistics(likelihood: Likelihood, estimate: Estimate) -> str:
     engine, final, null = likelihood._engine, estimate.loglikelihood, likelihood._null_loglikelihood
     choices, count = engine.tables.choices, len(estimate.x)
     assert choices is not None
+    if estimate.constants is not None:
+        count += int(np.isfinite(estimate.constants).sum()) - 1
     made = float(choices.count[engine.counted_choices].sum())
     sample = [
         ("Choices", f"{made:,.12g}"),

@@ -1,19 +1,23 @@
 """A fitted model: estimates, their covariance, and what to beware of."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._arrays import Floats
-from ._errors import labels, require_option
+from ._arrays import Bools, Floats
+from ._data.choice_data import ChoiceData
+from ._errors import InputError, labels, require_option, require_type
+from ._estimation.covariance import KINDS, covariance_root
 from ._estimation.estimate import Estimate
-from ._forecast.forecaster import Forecaster
+from ._forecast.forecaster import Columns, Forecaster, Labels
+from ._forecast.groups import Grouping
 from ._likelihood.engine import Compiler
 from ._likelihood.likelihood import Likelihood
 from ._report import Summary, summarise
+from ._uncertainty import derive, propagate, within_unit_interval
 
-KINDS = ("hessian", "robust", "bhhh")
 _UNFINISHED = {
     "interrupted": "The fit was interrupted. These are the best values so far",
     "iteration limit": "The fit reached its iteration limit before it converged",
@@ -26,10 +30,11 @@ class Fit(Forecaster):
 
     def __init__(self, compiler: Compiler, likelihood: Likelihood, estimate: Estimate) -> None:
         parameters = likelihood._parameters
-        super().__init__(compiler, pd.Series(parameters.whole(estimate.x), parameters.names))
+        params = pd.Series(parameters.whole(estimate.x), parameters.names)
+        super().__init__(compiler, params, estimate.constants)
         self._likelihood, self._estimate = likelihood, estimate
         self._names = parameters.names[parameters.free]
-        self._covariances: dict[str, Floats] = {}
+        self._roots: dict[str, tuple[Floats, Bools]] = {}
 
     def __repr__(self) -> str:
         return f"<Fit: log-likelihood {self.loglikelihood:,.3f}, {len(self._names):,} parameters, {self._estimate.ending}>"
@@ -125,27 +130,89 @@ class Fit(Forecaster):
             self.active_constraints,
         )
 
-    def _masked(self, kind: str) -> Floats:
-        require_option(kind, KINDS, "kind")
-        diagnosis = self._estimate.diagnosis
-        if diagnosis is None or self._estimate.ending in _UNFINISHED:
-            return np.full((len(self._names),) * 2, np.nan)
-        if kind not in self._covariances:
-            self._covariances[kind] = self._compute(kind, diagnosis.root)
-        covariance = self._covariances[kind].copy()
-        covariance[diagnosis.unreliable] = covariance[:, diagnosis.unreliable] = np.nan
-        return covariance
+    def derived(
+        self,
+        expressions: str | Sequence[str] | Mapping[str, str],
+        *,
+        kind: str = "hessian",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Functions of the parameters, with delta-method standard errors and intervals.
 
-    def _compute(self, kind: str, root: Floats) -> Floats:
-        """In the basis `root` the curvature is the identity, so the scores' products are near it."""
-        if kind == "hessian":
-            return root @ root.T
-        products = self._likelihood._score_products(self._estimate.x, robust=kind == "robust")
-        values, vectors = np.linalg.eigh(root.T @ products @ root)
-        basis, known = root @ vectors, values > 1e-10 * values.max(initial=0)
-        factor = basis[:, known] * values[known] ** (0.5 if kind == "robust" else -0.5)
-        covariance = factor @ factor.T
-        if kind == "bhhh":  # fewer distinct choices than parameters
-            lost = np.linalg.norm(basis[:, ~known], axis=1) > 1e-4 * np.linalg.norm(basis, axis=1)
-            covariance[lost] = covariance[:, lost] = np.nan
-        return covariance
+        For example {"value of time": "60 * b_time / b_cost"}. Here b[Coke] is that one parameter.
+        """
+        root, unknown = self._root(kind)
+        return derive(expressions, self._compiler.spec, self._params, root, unknown, level)
+
+    def intervals(
+        self,
+        forecast: Callable[[Forecaster], float | pd.Series | pd.DataFrame],
+        *,
+        kind: str = "hessian",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`estimate`, `std_error`, `lower` and `upper` for any forecast, by the delta method.
+
+        For example lambda f: f.compare(base, scenario).surplus. It is called twice for each
+        free parameter.
+        """
+        require_type(forecast, Callable, "forecast", "a function of a forecaster")
+        root, unknown = self._root(kind)
+        if unknown.any():
+            raise InputError(
+                f"There are no intervals, because {labels(self._params.index[unknown])} has no standard error."
+            )
+        free = self._likelihood._parameters.free
+
+        def moved(step: Floats) -> Any:
+            params = self._params + step
+            constants = self._likelihood._constants_at(params.to_numpy()[free])
+            return forecast(Forecaster(self._compiler, params, constants))
+
+        return propagate(moved, root, level)
+
+    def share_intervals(
+        self, data: ChoiceData, *, by: Grouping = None, kind: str = "hessian", level: float = 0.95
+    ) -> pd.DataFrame:
+        """`intervals` for `shares`, kept within 0 and 1."""
+        return within_unit_interval(
+            self.intervals(lambda f: f.shares(data, by=by), kind=kind, level=level), level
+        )
+
+    def elasticity_intervals(
+        self,
+        data: ChoiceData,
+        column: Columns,
+        of: Labels = None,
+        *,
+        by: Grouping = None,
+        kind: str = "hessian",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`intervals` for `elasticities`."""
+        return self.intervals(
+            lambda f: f.elasticities(data, column, of, by=by), kind=kind, level=level
+        )
+
+    def _root(self, kind: str) -> tuple[Floats, Bools]:
+        """Over all parameters: L with covariance L L', and those whose variance is unknown."""
+        require_option(kind, KINDS, "kind")
+        if kind not in self._roots:
+            diagnosis, parameters = self._estimate.diagnosis, self._likelihood._parameters
+            root, unknown = np.zeros((len(self._params), 0)), ~parameters.fixed
+            if diagnosis is not None and self._estimate.ending not in _UNFINISHED:
+                own, lost = covariance_root(
+                    self._likelihood, self._estimate.x, diagnosis.root, kind
+                )
+                root = np.zeros((len(self._params), own.shape[1]))
+                root[parameters.free] = np.where(diagnosis.pinned[:, None], 0, own)
+                unknown[parameters.free] = (lost | diagnosis.unreliable) & ~diagnosis.pinned
+            self._roots[kind] = root, unknown
+        return self._roots[kind]
+
+    def _masked(self, kind: str) -> Floats:
+        free = self._likelihood._parameters.free
+        root, unknown = (x[free] for x in self._root(kind))
+        if self._estimate.diagnosis is not None:
+            unknown = unknown | self._estimate.diagnosis.pinned
+        return np.where(unknown | unknown[:, None], np.nan, root @ root.T)

@@ -1,14 +1,18 @@
-"""The linear systems of a network, (I - P) x = b and (I - P') x = b."""
+"""Sparse linear systems: a network's (I - P) x = b, and symmetric ones over its nests."""
+
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ._arrays import Floats
-from ._errors import require_option
+from ._errors import InputError, require_option
 from ._kernels import _core
 
 SOLVERS = ("sweep", "splu")
+SYMMETRIC_SOLVERS = ("cholmod", "splu")
 
 
 class FlowSystem:
@@ -37,3 +41,30 @@ class FlowSystem:
             return self._factors.solve(x, "T" if transpose else "N")
         _core.sweep(*self._csr, transpose, x.reshape(len(x), -1))
         return x
+
+
+def symmetric_solver(
+    matrix: sparse.sparray, solver: str | None = None
+) -> Callable[[Floats], Floats]:
+    """Factorises a positive definite matrix, by default with CHOLMOD if it is installed."""
+    if solver is not None:
+        require_option(solver, SYMMETRIC_SOLVERS, "solver")
+    matrix = sparse.csc_matrix(matrix)
+    if matrix.shape[0] == 0:
+        return lambda b: b
+    if solver != "splu":
+        try:
+            from sksparse.cholmod import CholmodNotPositiveDefiniteError, cholesky
+        except ImportError:
+            if solver:
+                raise InputError(
+                    "solver='cholmod' needs scikit-sparse: install the `suitesparse` extra."
+                ) from None
+        else:
+            matrix.indices, matrix.indptr = (
+                x.astype(np.int32) for x in (matrix.indices, matrix.indptr)
+            )
+            with suppress(CholmodNotPositiveDefiniteError):  # by rounding; LU copes with that
+                return cholesky(matrix).solve_A
+    options = {"SymmetricMode": True}
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve

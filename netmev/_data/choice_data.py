@@ -17,6 +17,7 @@ from .._labels import as_index, column_of, factorize, key_of, locate, require_un
 from .choices import expression, require_amounts, require_constant, with_choices, without_choices
 from .columns import Column
 from .layout import Layout
+from .scenarios import with_columns, with_withdrawn
 from .scope import Scope
 from .tables import Choices, Table, Tables
 
@@ -48,6 +49,20 @@ class ChoiceData:
             f"<ChoiceData: {counted(len(self.situations), 'situation')},"
             f" {counted(len(self.alternatives), 'alternative')}, {made}>"
         )
+
+    def assign(self, **columns: str | float) -> ChoiceData:
+        """A scenario in which columns are replaced by expressions: assign(price="1.1 * price").
+
+        Each expression sees the present values. Choices and weights stay as they are.
+        """
+        return ChoiceData(with_columns(self._tables, columns))
+
+    def without(self, alternatives: Hashable | Iterable[Hashable]) -> ChoiceData:
+        """A scenario in which one alternative, or a list of them, is withdrawn everywhere.
+
+        Those who chose it still count in their situation's weight, and choose among the rest.
+        """
+        return ChoiceData(with_withdrawn(self._tables, alternatives))
 
     @classmethod
     def from_tables(

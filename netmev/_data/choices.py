@@ -55,7 +55,7 @@ def with_choices(tables: Tables, choices: Choices, weight: Any, person: pd.Index
     made = np.flatnonzero(choices.count > 0)
     situation = made if own else choices.situation[made]
     rows = layout.find(situation, choices.alternative[made])
-    _require_offered(
+    require_offered(
         layout, rows < 0, situation, choices.alternative[made], "not on offer", "`offers`"
     )
     if scope.available is None and weight_node is None:
@@ -66,7 +66,7 @@ def with_choices(tables: Tables, choices: Choices, weight: Any, person: pd.Index
         if np.isnan(available).any():
             scope.require_finite(scope.available, "`available`", everywhere=True)
         alternative = where[Level.ALTERNATIVE]
-        _require_offered(
+        require_offered(
             layout, available == 0, situation, alternative, "unavailable", "`available`"
         )
     if weight_node is None:
@@ -115,7 +115,7 @@ def _weights(
     return require_amounts(values, rows, f"The weight {show(text)}", detail)
 
 
-def _require_offered(
+def require_offered(
     layout: Layout, bad: Any, situation: Ints, alternative: Ints, fault: str, remedy: str
 ) -> None:
     if bad.any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .._errors import InputError, show, suggestion
 from .._expressions.nodes import Node
 from .columns import Column
@@ -98,6 +98,7 @@ class Tables:
     available: tuple[Node, ...] = ()  # one expression, or one for each alternative
     choices: Choices | None = None
     situation_weight: Floats | None = None  # of data without choices
+    withdrawn: Bools | None = None  # by alternative
 
     @classmethod
     def complete(cls, alternatives: pd.Index, situations: pd.Index) -> "Tables":

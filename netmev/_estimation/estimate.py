@@ -1,15 +1,14 @@
 """A whole fit: a warm start, the chosen method, the Newton finish and the diagnosis."""
 
-import time
 from dataclasses import dataclass
-from functools import cache
 from typing import Literal
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+import pandas as pd
 
 from .._arrays import Floats
 from .._errors import InputError
+from .._kernels import one_blas_thread
 from .._likelihood.likelihood import Likelihood
 from .diagnosis import Diagnosis, diagnose
 from .newton import newton
@@ -25,33 +24,26 @@ Ending = Literal["converged", "diverged", "interrupted", "iteration limit", "sta
 class Estimate:
     x: Floats
     loglikelihood: float
+    constants: pd.Series | None
     ending: Ending
     diagnosis: Diagnosis | None  # None if it was interrupted
     method: str
     iterations: int
-    seconds: float
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def estimate(
     likelihood: Likelihood, method: str, max_iterations: int, progress: bool | None
 ) -> Estimate:
-    began = time.perf_counter()
     search = Search(likelihood, max_iterations, progress)
     diagnosis = None
     try:
-        # BLAS threads that spin between calls would take the cores from the kernels.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             point, ending, diagnosis = _maximise(search, method)
         x, value = point.x, point.value
     except KeyboardInterrupt:
         x, value, ending = search.best_x, search.best_value, "interrupted"
     return Estimate(
-        x, value, ending, diagnosis, method, search.iterations, time.perf_counter() - began
+        x, value, likelihood._constants_at(x), ending, diagnosis, method, search.iterations
     )
 
 

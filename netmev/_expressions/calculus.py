@@ -3,7 +3,7 @@
 A *slot* is a `parameter` or `lookup` node: something to differentiate by.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from .nodes import HALF, ONE, PARAMETERS, ZERO, Node, constant, make, total, walk
 
@@ -79,11 +79,25 @@ def _chain(node: Node, i: int, inner: Node) -> Node:
 
 
 def differentiate(roots: Sequence[Node], wanted: Callable[[Node], bool]) -> list[Slopes]:
-    """The nonzero derivatives of each root, by every node for which `wanted` holds."""
+    """The nonzero derivatives of each root, by every leaf or slot for which `wanted` holds."""
+    return _forward(roots, lambda node: {node: ONE} if wanted(node) else {})
+
+
+def along_columns(root: Node, columns: Collection[str], proportional: bool) -> Node:
+    """The derivative when the named columns all rise by 1, or if `proportional` by their values."""
+
+    def seed(node: Node) -> Slopes:
+        named = node.op == "array" and node.value.name in columns
+        return {ONE: node if proportional else ONE} if named else {}
+
+    return _forward([root], seed)[0].get(ONE, ZERO)
+
+
+def _forward(roots: Sequence[Node], seed: Callable[[Node], Slopes]) -> list[Slopes]:
     slopes: dict[Node, Slopes] = {}
-    for node in walk(roots, lambda node: is_slot(node) or wanted(node)):
-        if wanted(node) or is_slot(node) or node.op in _FLAT:
-            slopes[node] = {node: ONE} if wanted(node) else {}
+    for node in walk(roots, is_slot):
+        if is_slot(node) or not node.args or node.op in _FLAT:
+            slopes[node] = seed(node)
             continue
         parts: dict[Node, list[Node]] = {}
         for i, arg in enumerate(node.args):

@@ -28,6 +28,7 @@ class Array:
     values: Floats
     level: Level
     name: str | None = None  # the user's column, if it is one
+    mutable: bool = False  # its owner rewrites it between runs, as it would a parameter
 
 
 class Node:
@@ -47,7 +48,7 @@ class Node:
             node.op, node.args, node.value = op, args, value
             node.uses = PARAMETERS if op in ("parameter", "lookup", "subscript", "axpy") else 0
             if op == "array":
-                node.uses = 1 << value.level
+                node.uses = 1 << value.level | PARAMETERS * value.mutable
             for arg in args:
                 node.uses |= arg.uses
             cls._known[key] = node

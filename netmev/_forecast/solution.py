@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._likelihood.engine import Engine
+from .._errors import InputError
 from .._likelihood.matrices import solve_arcs
-from .._likelihood.variables import Point
 from .._solver import FlowSystem
+from .market import Market
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +30,12 @@ class Solution:
         return self.values.index
 
 
-def solve_situation(engine: Engine, point: Point, situation: int, solver: str) -> Solution:
-    arcs = solve_arcs(engine, point, situation)
-    engine.check(arcs.flags, point)
+def solve_situation(market: Market, situation: int, solver: str) -> Solution:
+    engine = market.engine
+    arcs = solve_arcs(engine, market.point, situation, market.offset)
+    engine.check(arcs.flags, market.point)
+    if arcs.flags:
+        raise InputError("No alternative is available in this situation.")
     first = engine.layout.rows.offer_start[situation]
     offered = engine.layout.offer_alternative[first : first + engine.layout.sizes[situation]]
     nests, alternatives = engine.structure.nests[arcs.nests], engine.tables.alternatives[offered]

@@ -1,6 +1,10 @@
 """The compiled kernels, and the choice of instruction set."""
 
 import os
+from contextlib import AbstractContextManager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
 
 from .._errors import require_option
 from . import _core
@@ -20,6 +24,16 @@ def use_instruction_set(name: str) -> str:
     previous = _core.instruction_set()
     _core.select_instruction_set(name)
     return previous
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """BLAS threads that spin between calls would take the cores from the kernels."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 if os.environ.get("NETMEV_INSTRUCTION_SET"):

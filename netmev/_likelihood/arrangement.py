@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Ints, distinct, first_of_each
+from .._data.choices import require_offered
 from .._data.layout import Layout
 from .._data.scope import Scope
 from .._data.tables import Table, Tables
@@ -27,6 +28,8 @@ class Arrangement:
 def arrange(tables: Tables, columns: list[str], estimating: bool) -> Arrangement:
     columns = [*columns, *names_in(tables.available)]
     layout, by_choice = _cases(tables, columns)
+    if tables.withdrawn is not None:
+        layout = layout.keep_offers(~tables.withdrawn[layout.offer_alternative])
     case_of_choice = np.zeros(0, np.int64)
     if tables.choices is not None:
         case_of_choice = np.arange(len(layout)) if by_choice else tables.choices.situation
@@ -84,7 +87,10 @@ def gather_cells(arrangement: Arrangement) -> tuple[Cells, Ints, Ints]:
     assert choices is not None
     counting = np.flatnonzero(choices.weighted_count > 0)
     situation = arrangement.solved_as[arrangement.case_of_choice[counting]]
-    rows, cell = distinct(layout.find(situation, choices.alternative[counting]), layout.row_count)
+    alternative = choices.alternative[counting]
+    rows = layout.find(situation, alternative)
+    require_offered(layout, rows < 0, situation, alternative, "withdrawn", "the scenario")
+    rows, cell = distinct(rows, layout.row_count)
     start = np.searchsorted(rows, layout.rows.row_start)
     within = rows - np.repeat(layout.rows.row_start[:-1], np.diff(start))
     weight = np.bincount(cell, choices.weighted_count[counting])

@@ -13,6 +13,7 @@ from .._data.tables import Tables
 from .._errors import InputError, counted, labels, require_type
 from .._expressions.calculus import Slopes
 from .._expressions.evaluate import evaluate
+from .._expressions.nodes import ONE, Node
 from .._kernels.runner import Runner, Sums
 from .._kernels.tables import Flag, Level, Mode, Request
 from .._network.pruning import prune
@@ -22,14 +23,17 @@ from .constraints import Rules
 from .parameters import bind_parameters, classify_names
 from .specification import Specification
 from .terms import bind_terms
-from .utility import build_utility, compile_utility
+from .utility import add_shifts, build_utility, compile_utility
 from .variables import Point, VariableMap
 
 
 class Engine:
     """For estimation it keeps the situations that have choices, and differentiates the utility."""
 
-    def __init__(self, spec: Specification, tables: Tables, estimating: bool) -> None:
+    def __init__(
+        self, spec: Specification, tables: Tables, estimating: bool, shifted: bool = False
+    ) -> None:
+        """If `shifted`, U gains sum_p parameter_p * shifts[p, alternative] for the caller to fill."""
         self.spec, self.tables = spec, tables
         self.structure = spec.network._structure
         self.columns, implicit = classify_names(spec, tables)
@@ -38,7 +42,7 @@ class Engine:
         self.layout = layout = self.scope.layout
         offered = np.bincount(layout.offer_alternative, minlength=len(tables.alternatives)) > 0
         self.offered = offered
-        leaf = spec.network._leaves(tables.alternatives, offered, False)
+        self.leaf = leaf = spec.network._leaves(tables.alternatives, offered, False)
 
         self.parameters, nodes = bind_parameters(spec, self.scope, implicit, estimating)
         first_scale, first_arc = len(spec.utilities), len(spec.utilities) + len(spec.scales)
@@ -46,6 +50,8 @@ class Engine:
         self.terms = bind_terms(
             self.structure, nodes[first_scale:first_arc], nodes[first_arc:], self.scope
         )
+        if shifted:
+            self.utility, self.shifts = add_shifts(self.utility, self.parameters.free, len(offered))
         self.slopes: Slopes = self.utility.slopes(self.parameters.fixed) if estimating else {}
         dense = [slot.value for slot in self.slopes if slot.op == "parameter"]
         self.variables = VariableMap(
@@ -63,10 +69,20 @@ class Engine:
         self.program = compile_utility(
             self.utility, self.slopes, self.scope, self.variables.of_parameter
         )
+        self._sloped: dict[Node, Runner] = {}
         self.cells = None
         if estimating:
             self.cells, self.counted_choices, self.cell_of_choice = gather_cells(self.arrangement)
         self.runner = Runner(layout.rows, self.program, self.graphs, self.cells)
+
+    def runner_with(self, slope: Node) -> Runner:
+        """A runner whose program also computes `slope`."""
+        if slope not in self._sloped:
+            program = compile_utility(
+                self.utility, {ONE: slope}, self.scope, self.variables.of_parameter
+            )
+            self._sloped[slope] = Runner(self.layout.rows, program, self.graphs)
+        return self._sloped[slope]
 
     def require_listed_members(self) -> None:
         """Stricter than a forecast, in which a member that the data lack has been withdrawn."""
@@ -146,13 +162,15 @@ class Compiler:
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.spec,)
 
-    def engine(self, data: ChoiceData, estimating: bool) -> Engine:
+    def engine(self, data: ChoiceData, estimating: bool, shifted: bool = False) -> Engine:
         require_type(
             data,
             ChoiceData,
             "data",
             "a ChoiceData (see ChoiceData.from_long, from_wide and from_tables)",
         )
+        if shifted:  # it has state, so it is not shared
+            return Engine(self.spec, data._tables, estimating, shifted)
         engines = self._engines.setdefault(data, {})
         if estimating not in engines:
             engines[estimating] = Engine(self.spec, data._tables, estimating)

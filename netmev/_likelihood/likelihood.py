@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._arrays import Bools, Floats
 from .._errors import InputError, labels, listing, require_option
+from .._kernels.runner import Sums
 from .._kernels.tables import Flag, Mode, Request
 from .._solver import SOLVERS
 from .constraints import Constraints
@@ -42,6 +43,7 @@ class Likelihood:
         self._engine, self._solver, self._cells = engine, solver, engine.cells
         self._parameters = engine.parameters
         self._constraints = Constraints(engine.rules, engine.parameters)
+        self._offset: Floats | None = None  # by alternative
         self._offered = np.empty(len(engine.layout))
         self._start, self._start_value = self._choose_start(start)
 
@@ -98,8 +100,11 @@ class Likelihood:
             raise InputError(f"`x` must be a vector of {count} numbers, for {labels(self.names)}.")
         return self._parameters.whole(x)
 
+    def _run(self, request: Request, point: Point, situations: range | None = None) -> Sums:
+        return self._engine.run(replace(request, offset=self._offset), point, situations)
+
     def _value_at(self, point: Point) -> float:
-        sums = self._engine.run(Request(Mode.VALUE), point)
+        sums = self._run(Request(Mode.VALUE), point)
         return sums.loglikelihood if not sums.flags and np.isfinite(sums.loglikelihood) else -np.inf
 
     def _derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
@@ -111,7 +116,7 @@ class Likelihood:
             if self._solver == "splu" and mode == Mode.GRADIENT:
                 sums = gradient_by_matrices(engine, point, by_varying, self._solver)
             else:
-                sums = engine.run(Request(mode, by_varying=by_varying.ravel()), point)
+                sums = self._run(Request(mode, by_varying=by_varying.ravel()), point)
             value = self.value(x) if point.lifted else sums.loglikelihood
             if not sums.flags and np.isfinite(value):
                 with np.errstate(all="ignore"):
@@ -214,32 +219,16 @@ class Likelihood:
             request = Request(
                 Mode.SCORES, first=first, last=last, out=out.ravel(), by_varying=by_varying
             )
-            engine.run(request, point, situations)
+            self._run(request, point, situations)
             yield slice(first, last), variables.chain(point, out)
 
-    def _score_products(self, x: Floats, robust: bool) -> Floats:
-        """The sum of s s' over choices, weighted once; or, if robust, that of (w s)(w s)' over
-        independent units, which in a panel are persons."""
-        engine, choices = self._engine, self._engine.tables.choices
-        assert choices is not None
-        rows, cell = engine.counted_choices, engine.cell_of_choice
-        weight = choices.weighted_count[rows]
-        result = np.zeros((len(x), len(x)))
-        if robust and choices.person is not None:
-            persons = sparse.csc_array((weight, (choices.person[rows], cell)))
-            sums = np.zeros((persons.shape[0], len(x)))
-            for cells, scores in self._scores(x):
-                part = persons[:, cells].tocsr()
-                present = np.flatnonzero(np.diff(part.indptr))
-                sums[present] += part[present] @ scores
-            return sums.T @ sums
-        if robust and choices.weight is not None:
-            weight = weight * choices.weight[rows]
-        root = np.sqrt(np.bincount(cell, weight))
-        for cells, scores in self._scores(x):
-            scores *= root[cells, None]
-            result += scores.T @ scores
-        return result
+    def _constants_at(self, x: Floats) -> pd.Series | None:
+        """The alternatives' constants, where they are concentrated out."""
+        return None
+
+    def _noise_of_constants(self, x: Floats) -> Floats | None:
+        """(cells, parameters): what those constants add to each choice's score."""
+        return None
 
 
 def loglikelihood_at(engine: Engine, params: pd.Series) -> float:

@@ -38,7 +38,7 @@ class Arcs:
         return sparse.csr_array((self.probability, (self.parent, self.child)), (size, size))
 
 
-def solve_arcs(engine: Engine, point: Point, situation: int) -> Arcs:
+def solve_arcs(engine: Engine, point: Point, situation: int, offset: Floats | None = None) -> Arcs:
     graphs = engine.graphs
     graph = graphs.of_situation[situation]
     nests = slice(*graphs.nest_start[graph : graph + 2])
@@ -48,7 +48,9 @@ def solve_arcs(engine: Engine, point: Point, situation: int) -> Arcs:
     rows, count, arc_count = len(arc_start) - 1, len(link_start) - 1, arcs.stop - arcs.start
 
     out = np.empty(rows + count + arc_count + links.stop - links.start)
-    sums = engine.run(Request(Mode.TRANSITION, out=out), point, range(situation, situation + 1))
+    sums = engine.run(
+        Request(Mode.TRANSITION, out=out, offset=offset), point, range(situation, situation + 1)
+    )
     utility, value, probability = np.split(out, [rows, rows + count])
     variable = np.full(arc_count, -1) if graphs.arc_variable is None else graphs.arc_variable[arcs]
     b = np.zeros(arc_count) if graphs.arc_b is None else graphs.arc_b[arcs]

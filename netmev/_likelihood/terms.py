@@ -43,13 +43,13 @@ def bind_terms(
         roles += (keys % 3).tolist()
     for i, node in enumerate(nodes):
         if node.level is not None:
-            nodes[i] = _by_situation(
+            nodes[i] = by_situation(
                 node, scope, f"The {Role(roles[i]).name.lower()} {show(texts[i])}"
             )
     return Terms(nodes, np.array(roles, np.intp), texts, of_arc)
 
 
-def _by_situation(root: Node, scope: Scope, what: str) -> Node:
+def by_situation(root: Node, scope: Scope, what: str) -> Node:
     """In a long table a situation's columns are repeated on its rows. This takes them back."""
     layout = scope.layout
     rule = f"{what} may use only columns that have one value in each situation"

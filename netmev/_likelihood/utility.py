@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Bools, Ints
+from .._arrays import Bools, Floats, Ints
 from .._data.scope import Scope, by_alternative
 from .._errors import InputError, counted, labels
 from .._expressions.calculus import Linear, Slopes, differentiate, is_slot, split_linear
@@ -13,6 +13,7 @@ from .._expressions.nodes import (
     ONE,
     PARAMETERS,
     ZERO,
+    Array,
     Node,
     array,
     make,
@@ -26,6 +27,7 @@ from .._kernels.tables import Level, Program
 from .._labels import locate, positions
 from .specification import Specification
 
+MAX_SHIFTED = 500
 _FEW = 16  # up to this many parameters, each gets a column of its own
 
 
@@ -144,6 +146,22 @@ def _fill(shape: Node, holes: list[Node]) -> Node:
     ]
 
 
+def add_shifts(utility: Utility, parameters: Ints, alternatives: int) -> tuple[Utility, Floats]:
+    """Gives each parameter a further column by alternative, in an array that can be rewritten."""
+    if len(parameters) > MAX_SHIFTED:
+        raise InputError(
+            f"Constants by contraction take one solve for each free parameter, and allow {MAX_SHIFTED};"
+            f" this model has {len(parameters):,}. Give its nests common scales, and drop any b[column]"
+            " that the constants absorb."
+        )
+    shifts, linear = np.zeros((len(parameters), alternatives)), dict(utility.linear)
+    for parameter, shift in zip(parameters.tolist(), shifts, strict=True):
+        slot = Node("parameter", (), parameter)
+        column = Node("array", (), Array(shift, Level.ALTERNATIVE, mutable=True))
+        linear[slot] = make("add", linear.get(slot, ZERO), column)
+    return Utility(linear, utility.rest), shifts
+
+
 def renumber(roots: Sequence[Node], variable_of: Ints) -> list[Node]:
     """From places among the parameters to places among the kernels' variables."""
 
@@ -162,10 +180,11 @@ def renumber(roots: Sequence[Node], variable_of: Ints) -> list[Node]:
 
 
 def compile_utility(utility: Utility, slopes: Slopes, scope: Scope, variable_of: Ints) -> Program:
-    """The dense slots of `slopes` must be the first variables, in their order."""
+    """The dense slots of `slopes` must be the first variables, in their order. A forecast passes
+    one derivative of its own instead, under the key ONE."""
     slots = sorted(slopes, key=lambda slot: slot.op == "lookup")
     place = {slot: i for i, slot in enumerate(slots)}
-    curvature = differentiate([slopes[slot] for slot in slots], place.__contains__)
+    curvature = differentiate([slopes[x] for x in slots if is_slot(x)], place.__contains__)
     pairs = [
         (i, place[slot], x)
         for i, row in enumerate(curvature)
@@ -192,7 +211,7 @@ def compile_utility(utility: Utility, slopes: Slopes, scope: Scope, variable_of:
     return assemble(
         value,
         None if scope.available is None else ready[scope.available],
-        [ready[slopes[slot]] for slot in slots if slot.op == "parameter"],
+        [ready[slopes[slot]] for slot in slots if slot.op != "lookup"],
         [(ready[slopes[slot]], ready[slot].args[0]) for slot in slots if slot.op == "lookup"],
         [(i, j, ready[x]) for i, j, x in pairs],
     )

@@ -5,12 +5,15 @@ terms that use no column; those that do; the fixed parameters; the constant scal
 is a bare parameter is that parameter's variable. An alpha or a share enters as its logarithm.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Floats, Ints, starts
+from .._expressions.calculus import along_columns
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import ZERO
 from .._kernels.tables import Variables
 from .._network.structure import Role, Structure
 from .functions import Functions, Smooth
@@ -128,6 +131,16 @@ class VariableMap:
             chain,
         )
         return Point(theta, variables, lifted, slopes[0][:, 0], slopes[1])
+
+    def along_columns(
+        self, point: Point, columns: Collection[str], proportional: bool
+    ) -> Floats | None:
+        """The varying variables' change along columns, or None if they do not use them."""
+        slopes = [along_columns(f.node, columns, proportional) for f in self._varying]
+        if all(slope is ZERO for slope in slopes):
+            return None
+        rows = zip(evaluate(slopes, None, point.theta), point.varying_slope, strict=True)
+        return np.concatenate([np.where(np.isfinite(factor), factor, 0) * x for x, factor in rows])
 
     def chain(self, point: Point, by_variable: Floats) -> Floats:
         """Derivatives by the steady variables, in the last axis, to those by the free parameters."""

@@ -1,0 +1,138 @@
+"""The linear system J x = b, where J is the Jacobian of shares in the alternatives' constants.
+
+In one situation J = D - S' C S. D is diagonal; S[a, j] is the probability of reaching j from nest
+a; C[a] = mu_a F_a - sum_k F_k P_ka mu_k is zero or more. The root's term is F F', and only makes J
+singular along a common shift, so it is left out. With Z = C^1/2 S, Woodbury's identity gives
+
+    (D - Z'Z)^-1 = D^-1 + D^-1 Z' (I - Z D^-1 Z')^-1 Z D^-1
+
+whose inner matrix is sparse, symmetric and only as large as the nests. Over many situations the
+same matrix, built from their pooled flows, preconditions conjugate gradients on the exact J.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._arrays import Floats, ranges, starts
+from .._kernels.tables import Mode, Request
+from .._solver import symmetric_solver
+from .groups import Groups
+from .market import Market
+
+
+class Pooling:
+    """Where the network's arcs are in the matrices: analysed once, filled at each point."""
+
+    def __init__(self, market: Market, groups: Groups) -> None:
+        structure, leaf = market.engine.structure, market.engine.leaf
+        self.groups, self.nests = groups, len(structure.nests)
+        self.arcs = len(structure.parent)
+        degree = np.diff(structure.start)[leaf]
+        first = structure.start[leaf]
+        self.in_order = bool((first[1:] == first[:-1] + degree[:-1]).all())
+        self.leaf_arcs = (
+            slice(first[0], first[-1] + degree[-1]) if self.in_order else ranges(first, degree)
+        )
+        self.leaf_parent = structure.parent[self.leaf_arcs]
+        self.leaf_start = starts(degree).astype(np.int32 if degree.sum() < 2**31 else np.int64)
+        self.link_start = structure.start[: self.nests + 1]
+        self.link_parent = structure.parent[: self.link_start[-1]]
+        self.members = None
+        if groups.code is not None:
+            every = np.arange(len(leaf))
+            self.members = sparse.csr_array(
+                (np.ones(len(leaf)), (groups.code, every)), (len(groups.labels), len(leaf))
+            )
+
+    def flows(self, market: Market) -> tuple[Floats, Floats]:
+        """Shares by group, and pooled flows by arc. The root's arcs to alternatives have 0."""
+        shares, flow = market.totals(Request(Mode.ARC_FLOWS), second=self.arcs)
+        return self.groups.sum(shares), flow
+
+
+def mean_scales(market: Market) -> Floats:
+    variables = market.point.variables
+    value = variables.value.copy()
+    if variables.live > variables.steady and variables.varying is not None:
+        value[variables.steady : variables.live] = variables.varying.reshape(
+            variables.live - variables.steady, -1
+        ).mean(axis=1)
+    return value[market.engine.variables.of_nest]
+
+
+class ShareSystem:
+    def __init__(
+        self, market: Market, pooling: Pooling, shares: Floats, flow: Floats, solver: str | None
+    ) -> None:
+        self._market, self._groups, self._shares = market, pooling.groups, shares
+        count, mu = pooling.nests, mean_scales(market)
+        leaves = sparse.csr_array(
+            (flow[pooling.leaf_arcs], pooling.leaf_parent, pooling.leaf_start), (market.size, count)
+        )
+        self._leaves = (
+            leaves if pooling.members is None else pooling.members @ leaves
+        )  # (groups, nests)
+        diagonal = shares + self._leaves @ (mu - 1)
+        self._inverse_diagonal = np.divide(
+            1, diagonal, out=np.zeros(len(shares)), where=diagonal > 1e-300
+        )
+
+        links = sparse.csr_array(
+            (flow[: len(pooling.link_parent)], pooling.link_parent, pooling.link_start),
+            (count, count),
+        )
+        nest_flow = links.sum(axis=1)
+        per_flow = sparse.diags_array(
+            np.divide(1, nest_flow, out=np.zeros(count), where=nest_flow > 1e-300)
+        )
+        root_c = np.sqrt(np.maximum(mu * nest_flow - links @ mu, 0))
+
+        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F. The series ends at the graph's depth.
+        between = per_flow @ links.T
+        reach = term = sparse.diags_array(root_c, format="csr")
+        while (term := term @ between).nnz:
+            reach = reach + term
+        self._reach = reach @ per_flow
+        scaled = self._leaves.copy()
+        scaled.data *= np.repeat(self._inverse_diagonal, np.diff(scaled.indptr))
+        gram = self._reach @ (self._leaves.T.tocsr() @ scaled) @ self._reach.T
+        self._solve_nests = symmetric_solver(sparse.eye_array(count) * (1 + 1e-13) - gram, solver)
+
+    def _pooled(self, b: Floats) -> Floats:
+        x = self._inverse_diagonal * b
+        by_nest = self._solve_nests(self._reach @ (self._leaves.T @ x))
+        return x + self._inverse_diagonal * (self._leaves @ (self._reach.T @ by_nest))
+
+    def _exact(self, x: Floats) -> Floats:
+        change = self._groups.sum(
+            self._market.tangent(self._groups.spread(np.ascontiguousarray(x)))
+        )
+        return change + self._shares * (self._shares @ x)
+
+    def solve(self, b: Floats, tolerance: float, start: Floats | None = None) -> Floats:
+        """b must sum to zero. The tolerance is relative, in the norm that weights by 1 / D."""
+        if len(self._market.engine.layout) == 1:
+            return self._pooled(b)
+        root = np.sqrt(self._inverse_diagonal)
+        back = np.divide(1, root, out=np.zeros(len(b)), where=root > 0)
+        shape = (len(b), len(b))
+        operator = LinearOperator(shape, lambda y: root * self._exact(root * y), dtype=np.float64)
+        guess = LinearOperator(shape, lambda y: back * self._pooled(back * y), dtype=np.float64)
+        with np.errstate(all="ignore"):
+            x = (
+                root
+                * cg(
+                    operator,
+                    root * b,
+                    None if start is None else back * start,
+                    rtol=tolerance,
+                    maxiter=300,
+                    M=guess,
+                )[0]
+            )
+        if not np.isfinite(x).all():
+            return self._pooled(b)
+        # That norm hardly sees a tiny share, so each gets a last step of its own.
+        rest = self._inverse_diagonal * (b - self._exact(x))
+        return x + np.where(self._shares < 1e-6 * self._shares.max(), rest, 0)

@@ -1,0 +1,88 @@
+"""Simulated choices, with random terms that belong to the decision-maker."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Hashes, Ints, mix, ranges, starts
+from .._errors import InputError, labels, require_count
+from .._kernels.tables import Mode, Request, Walkers
+from .market import Market
+
+# With more alternatives than this, a race among a nest's children would be too slow.
+RACE_LIMIT = 1024
+MAX_CHOICES = 200_000_000
+
+
+def label_keys(index: pd.Index, salt: int) -> Hashes:
+    """A hash of each label that is the same in every process, whatever the other labels."""
+    if index.dtype.kind in "iu":
+        words = index.to_numpy().astype(np.uint64)
+    else:
+        values = index.to_numpy(object)
+        whole = np.array([isinstance(x, Integral) and abs(int(x)) < 2**63 for x in values], bool)
+        words = pd.util.hash_array(np.array([str(x) for x in values], object), categorize=False)
+        words[whole] = values[whole].astype(np.int64).astype(np.uint64)
+    return mix(mix(words) + np.uint64(salt))
+
+
+def _decision_makers(market: Market, repeat: int) -> tuple[Ints, Ints, Ints]:
+    """For each one: its row of `choices` (or its situation), its case, and its situation."""
+    tables = market.engine.tables
+    if tables.choices is None:
+        count, case = np.ones(len(tables.situations)), np.arange(len(tables.situations))
+        situation = case
+    else:
+        count, case = tables.choices.count, market.engine.arrangement.case_of_choice
+        situation = tables.choices.situation
+        if (broken := count != np.round(count)).any():
+            raise InputError(
+                f"Simulation needs whole counts, but rows {labels(tables.choices.index[broken])} have"
+                " fractions. Use data without choices, and `repeat`."
+            )
+    if count.sum() * repeat > MAX_CHOICES:
+        raise InputError(
+            f"That is {count.sum() * repeat:,.0f} simulated choices; the limit is {MAX_CHOICES:,}."
+        )
+    source = np.repeat(np.arange(len(count)), count.astype(np.int64) * repeat)
+    return source, case[source], situation[source]
+
+
+def simulate(market: Market, seed: int, repeat: int) -> pd.DataFrame:
+    require_count(seed, "seed", 0)
+    engine = market.engine
+    tables, choices = engine.tables, engine.tables.choices
+    source, case, situation = _decision_makers(market, repeat)
+
+    # A decision-maker is the n-th of a situation.
+    sizes = np.bincount(situation, minlength=len(tables.situations))
+    ordinal = np.empty(len(source), np.uint64)
+    ordinal[np.argsort(situation, kind="stable")] = ranges(0 * sizes, sizes)
+    key = mix(mix(label_keys(tables.situations, seed)[situation] + mix(ordinal)))
+
+    solved = engine.arrangement.solved_as[case]
+    order = np.argsort(solved, kind="stable")
+    walkers = Walkers(
+        starts(np.bincount(solved, minlength=len(engine.layout))),
+        key[order],
+        label_keys(engine.structure.nests, 1),
+        label_keys(tables.alternatives, 2),
+        market.size > RACE_LIMIT,
+        np.empty(len(order), np.int32),
+    )
+    market.run(Request(Mode.SIMULATE, walkers=walkers))
+    choice = np.empty_like(walkers.choice)
+    choice[order] = walkers.choice
+    made = choice >= 0  # a situation of weight zero may offer nothing
+    source = source[made]
+    columns = {
+        "situation": market.population.labels.to_flat_index()[case[made]],
+        "alternative": tables.alternatives[choice[made]],
+    }
+    if choices is not None and choices.persons is not None:
+        columns["person"] = choices.persons[choices.person][source]
+    weight = tables.situation_weight if choices is None else choices.weight
+    if weight is not None:
+        columns["weight"] = weight[source]
+    return pd.DataFrame(columns, copy=False)

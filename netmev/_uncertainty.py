@@ -1,0 +1,93 @@
+"""The delta method: how a fit's sampling error carries over to functions of its parameters."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtri
+
+from ._arrays import Bools, Floats
+from ._errors import InputError, show
+from ._forecast.formulas import bind_formula
+from ._labels import is_list
+from ._likelihood.functions import Smooth
+from ._likelihood.specification import Specification
+
+_STEP = 1e-4  # in standard errors
+
+
+def _quantile(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {show(level)}.")
+    return float(ndtri(0.5 + float(level) / 2))
+
+
+def _table(estimate: pd.Series, error: Floats, level: float) -> pd.DataFrame:
+    margin = _quantile(level) * error
+    return pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_error": error,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+        }
+    )
+
+
+def derive(
+    formulas: Any,
+    spec: Specification,
+    params: pd.Series,
+    root: Floats,
+    unknown: Bools,
+    level: float,
+) -> pd.DataFrame:
+    """root root' is the covariance of all parameters, except the `unknown` ones."""
+    if not isinstance(formulas, Mapping):
+        formulas = {str(text): text for text in (formulas if is_list(formulas) else [formulas])}
+    theta, values, errors = params.to_numpy(), [], []
+    for name, text in formulas.items():
+        function = Smooth(bind_formula(text, f"The expression {show(name)}", spec, params.index))
+        values.append(function.value(theta)[0])
+        if not np.isfinite(values[-1]):
+            raise InputError(f"The expression {show(name)} is not finite at the estimates.")
+        used = function.index[:, 0]
+        errors.append(
+            np.nan
+            if unknown[used].any()
+            else np.linalg.norm(function.slopes(theta)[:, 0] @ root[used])
+        )
+    return _table(pd.Series(values, list(formulas), dtype=float), np.array(errors), level)
+
+
+def propagate(forecast: Callable[[Floats], Any], root: Floats, level: float) -> pd.DataFrame:
+    """`forecast` takes a step in the parameters. Central differences along each column of root."""
+    _quantile(level)
+
+    def series(step: Floats) -> pd.Series:
+        result = forecast(step)
+        if isinstance(result, pd.DataFrame) and all(dtype.kind == "f" for dtype in result.dtypes):
+            return result.stack(future_stack=True)
+        if isinstance(result, Real) or (isinstance(result, pd.Series) and result.dtype.kind == "f"):
+            return pd.Series(result)
+        raise InputError("The forecast must return a number, or a Series or a frame of numbers.")
+
+    estimate = series(np.zeros(len(root)))
+    variance = np.zeros(len(estimate))
+    for direction in _STEP * root.T:
+        with np.errstate(invalid="ignore"):
+            variance += np.square(
+                (series(direction).to_numpy() - series(-direction).to_numpy()) / (2 * _STEP)
+            )
+    return _table(estimate, np.sqrt(variance), level)
+
+
+def within_unit_interval(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Rebuilds the intervals of shares on the logit scale, so that they stay within 0 and 1."""
+    share = table["estimate"].clip(0, 1)
+    margin = (_quantile(level) * table["std_error"] / (share * (1 - share))).where(
+        (share > 0) & (share < 1), 0
+    )
+    return table.assign(lower=expit(logit(share) - margin), upper=expit(logit(share) + margin))
