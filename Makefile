@@ -3,17 +3,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard src_c/* netmev/_kernels/*.pyx netmev/_kernels/*.pxd)
 
-.PHONY: install test lint demo bench clean
+.PHONY: install suitesparse test lint demo bench clean
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml setup.py $(KERNELS)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev,examples]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev,examples]"
 	touch $@
 
 test: install
 	$(BIN)/python -m pytest -q
+
+# Adds CHOLMOD to .venv. It needs SuiteSparse's headers: libsuitesparse-dev on Debian.
+suitesparse: install
+	CPPFLAGS="-I/usr/include/suitesparse $$CPPFLAGS" $(BIN)/python -m pip install --quiet scikit-sparse==0.4.16
 
 lint: install
 	$(BIN)/ruff check .
@@ -25,6 +29,7 @@ demo: install
 
 bench: install
 	$(BIN)/python -m benchmarks.estimation
+	$(BIN)/python -m benchmarks.forecasting
 
 clean:
 	rm -rf .venv build dist *.egg-info netmev/_kernels/*.so

@@ -58,12 +58,11 @@ def choice_data(
     )
 
 
-def cross_nested(products: pd.DataFrame) -> nm.Model:
+def network_of(products: pd.DataFrame) -> nm.Network:
     scales = {"category": "mu_category", "maker": "mu_maker"}
-    network = nm.Network.from_categories(
+    return nm.Network.from_categories(
         products, alternative="product_id", by=list(scales), mu=scales
     )
-    return nm.Model(UTILITY, PARAMETERS, network=network)
 
 
 def main() -> None:
@@ -71,9 +70,9 @@ def main() -> None:
     purchases, products, offers = load()
     data = choice_data(purchases, products, offers)
     fits = []
-    for model in nm.Model(UTILITY, PARAMETERS), cross_nested(products):
+    for network in None, network_of(products):
         began = time.perf_counter()
-        fits.append(model.fit(data))
+        fits.append(nm.Model(UTILITY, PARAMETERS, network=network).fit(data))
         print(f"{fits[-1].summary()}\nFitted in {time.perf_counter() - began:.1f} s.\n")
     names = ["logit", "cross-nested"]
     print(pd.concat([fit.params for fit in fits], axis=1, keys=names).round(4).to_string(na_rep=""))

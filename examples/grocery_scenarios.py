@@ -1,37 +1,38 @@
 """A price rise and a delisting, on the model of grocery.py."""
 
-import time
+from grocery import ABOUT, PARAMETERS, UTILITY, choice_data, load, network_of
 
-from grocery import ABOUT, choice_data, cross_nested, load
+import netmev as nm
 
 
 def main() -> None:
     print(ABOUT)
     purchases, products, offers = load()
+    products["soft_drink"] = products.category == "SOFT DRINKS"
     data = choice_data(purchases, products, offers)
-    began = time.perf_counter()
-    fit = cross_nested(products).fit(data, constants=True)
-    print(f"{fit.summary()}\nFitted in {time.perf_counter() - began:.0f} s.\n")
+    fit = nm.Model(UTILITY, PARAMETERS, network=network_of(products)).fit(data)
 
-    drinks = products[products.category == "SOFT DRINKS"].set_index("product_id")
-    drinks["share"] = fit.shares(data)
+    # Start from today's market: a constant for each product reproduces its observed share.
+    observed = purchases.product_id.value_counts(normalize=True)
+    today = fit.calibrate(data, observed)
+    products = products.set_index("product_id").assign(share=observed)
+    drinks = products[products.soft_drink]
+
     maker = int(drinks.groupby("maker").share.sum().idxmax())
-    print(f"Maker {maker} raises the prices of its soft drinks by 10%.")
-    rise = data.assign(
-        price=f"price * where(category == 'SOFT DRINKS' and maker == {maker}, 1.1, 1)"
-    )
-    is_drink, is_theirs = products.category == "SOFT DRINKS", products.maker == maker
-    group = is_drink.map({True: "soft drinks", False: "other products"}) + is_theirs.map(
-        {True: ", theirs", False: ", rivals'"}
-    )
-    print(fit.compare(data, rise, by=group.set_axis(products.product_id)), "(in utility)\n")
+    print(f"Maker {maker} raises the prices of its soft drinks by 10%. Surplus is in utility.")
+    rise = data.assign(price=f"price * where(soft_drink and maker == {maker}, 1.1, 1)")
+    owner = (products.maker == maker).map({True: "their", False: "rivals'"})
+    group = owner + products.soft_drink.map({True: " soft drinks", False: " other products"})
+    print(today.compare(data, rise, by=group))
 
     best = drinks.share.idxmax()
-    print(f"Product {best}, the best-selling soft drink, is delisted.")
+    elasticity = today.own_elasticities(data, "price")[best]
     print(
-        f"Its own price elasticity is {fit.own_elasticities(data, 'price')[best]:.3f}. Its buyers go to:"
+        f"\nProduct {best}, the best-selling soft drink, has a price elasticity of"
+        f" {elasticity:.2f}."
     )
-    print(fit.diversion(data, best, by="category").nlargest(5).round(4).to_string())
+    print("If it is delisted, its buyers go to:")
+    print(today.diversion(data, best, by="category").nlargest(5).round(4).to_string())
 
 
 if __name__ == "__main__":

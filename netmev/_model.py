@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -20,7 +20,7 @@ from ._network.network import Network
 from ._parameter import Parameter
 from ._result import Fit
 
-Params = Mapping[str, float] | pd.Series
+Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
 class Model:

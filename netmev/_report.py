@@ -39,11 +39,13 @@ def summarise(
         )
     if estimate.constants is not None:
         notes.append(
-            f"{np.isfinite(estimate.constants).sum():,} constants match the sample's shares; all but one count as parameters."
+            f"{np.isfinite(estimate.constants).sum():,} constants match the sample's shares; all"
+            " but one count as parameters."
         )
     if active:
         notes.append(
-            f"Active constraints, on which the standard errors are conditional: {'; '.join(active)}."
+            "Active constraints, on which the standard errors are conditional:"
+            f" {'; '.join(active)}."
         )
     blocks = [
         _heading(likelihood, estimate),

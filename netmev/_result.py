@@ -21,7 +21,10 @@ from ._uncertainty import derive, propagate, within_unit_interval
 _UNFINISHED = {
     "interrupted": "The fit was interrupted. These are the best values so far",
     "iteration limit": "The fit reached its iteration limit before it converged",
-    "stalled": "The fit found no better point, yet the gradient is not zero. Look for a kink in the utility",
+    "stalled": (
+        "The fit found no better point, yet the gradient is not zero. Look for a kink in the"
+        " utility"
+    ),
 }
 
 
@@ -37,7 +40,10 @@ class Fit(Forecaster):
         self._roots: dict[str, tuple[Floats, Bools]] = {}
 
     def __repr__(self) -> str:
-        return f"<Fit: log-likelihood {self.loglikelihood:,.3f}, {len(self._names):,} parameters, {self._estimate.ending}>"
+        return (
+            f"<Fit: log-likelihood {self.loglikelihood:,.3f}, {len(self._names):,} parameters,"
+            f" {self._estimate.ending}>"
+        )
 
     @property
     def loglikelihood(self) -> float:
@@ -72,7 +78,10 @@ class Fit(Forecaster):
     def _problems(self) -> Iterator[str]:
         ending, diagnosis = self._estimate.ending, self._estimate.diagnosis
         if ending in _UNFINISHED:
-            yield f"{_UNFINISHED[ending]}; there are no standard errors. To go on, pass it as `start`."
+            yield (
+                f"{_UNFINISHED[ending]}; there are no standard errors. To go on, pass it as"
+                " `start`."
+            )
         if diagnosis is None:
             return
         scale = self._likelihood._constraints.is_scale
@@ -82,27 +91,28 @@ class Fit(Forecaster):
             ]
             if len(names):
                 yield (
-                    f"Diverging toward {word}infinity: {labels(names, 20)}. The likelihood has no maximum,"
-                    " as when a column predicts some choices perfectly, or a level is never chosen."
-                    " Bound or fix the parameter, or merge levels."
+                    f"Diverging toward {word}infinity: {labels(names, 20)}. The likelihood has no"
+                    " maximum, as when a column predicts some choices perfectly, or a level is"
+                    " never chosen. Bound or fix the parameter, or merge levels."
                 )
         names = self._names[sorted(i for i in diagnosis.diverging if scale[i])]
         if len(names):
             yield (
-                f"Diverging toward +infinity: {labels(names, 20)}. The choices in such a nest are of its"
-                " best member, so 1/mu is 0 and the value shown is only a ceiling. Give the scale an"
-                " upper bound, or share it with other nests."
+                f"Diverging toward +infinity: {labels(names, 20)}. The choices in such a nest are"
+                " of its best member, so 1/mu is 0 and the value shown is only a ceiling. Give the"
+                " scale an upper bound, or share it with other nests."
             )
         alone = [group[0] for group in diagnosis.together if len(group) == 1]
         if alone:
             yield (
-                f"Not identified: the likelihood does not depend on {labels(self._names[alone], 20)}."
-                " Fix or drop each. A term must differ between alternatives, and a nest needs two members."
+                "Not identified: the likelihood does not depend on"
+                f" {labels(self._names[alone], 20)}. Fix or drop each. A term must differ between"
+                " alternatives, and a nest needs two members."
             )
         for group in [group for group in diagnosis.together if len(group) > 1][:10]:
             yield (
-                f"Not identified: {labels(self._names[group], 20)} move together without changing the"
-                " likelihood. Fix one of them, or give b[column] a `reference`."
+                f"Not identified: {labels(self._names[group], 20)} move together without changing"
+                " the likelihood. Fix one of them, or give b[column] a `reference`."
             )
 
     def covariance(self, kind: str = "hessian") -> pd.DataFrame:
@@ -160,7 +170,8 @@ class Fit(Forecaster):
         root, unknown = self._root(kind)
         if unknown.any():
             raise InputError(
-                f"There are no intervals, because {labels(self._params.index[unknown])} has no standard error."
+                f"There are no intervals, because {labels(self._params.index[unknown])} has no"
+                " standard error."
             )
         free = self._likelihood._parameters.free
 

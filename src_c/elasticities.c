@@ -18,10 +18,12 @@ static void sweep_direction(situation *s)
     for (int64_t k = s->nests - 1; k >= 0; k--) {
         dW[k] *= s->span->moment[2 * k + 1];
         FOR_LINKS(s, k, l) {
-            s->link_adjoint[l] = arc_tangent(s, k, dV[s->link_child[l]], s->link_u[l], s->link_variable[l]);
+            s->link_adjoint[l] =
+                arc_tangent(s, k, dV[s->link_child[l]], s->link_u[l], s->link_variable[l]);
             dW[k] += s->link_P[l] * s->link_adjoint[l];
         }
-        const double by_scale = s->W[k] > -INFINITY ? s->V[k] * variable_tangent(s, s->scale_variable[k]) : 0;
+        const double by_scale =
+            s->W[k] > -INFINITY ? s->V[k] * variable_tangent(s, s->scale_variable[k]) : 0;
         dV[k] = (dW[k] - by_scale) / s->scale[k].mu;
     }
     if (s->job->d_logsum) s->job->d_logsum[s->index] = dV[0];
@@ -53,10 +55,12 @@ static int list_reach(situation *s, int64_t room)
         if (used + a > room) return 0;
         s->reach_start[a] = used;
         s->reach[used++] = (reach){a, 1};
-        for (const branch *in = s->branch + s->child_start[a]; in < s->branch + s->child_start[a + 1]; in++)
+        for (const branch *in = s->branch + s->child_start[a];
+             in < s->branch + s->child_start[a + 1]; in++)
             for (int64_t i = s->reach_start[in->to]; i < s->reach_end[in->to]; i++) {
                 const reach above = s->reach[i];
-                if (slot[above.nest] < s->reach_start[a]) s->reach[slot[above.nest] = used++] = (reach){above.nest, 0};
+                if (slot[above.nest] < s->reach_start[a])
+                    s->reach[slot[above.nest] = used++] = (reach){above.nest, 0};
                 s->reach[slot[above.nest]].probability += above.probability * in->P;
             }
         s->reach_end[a] = used;
@@ -97,7 +101,8 @@ static void own_changes(const situation *s, const tile *t, const double *F, doub
     const reach *list = s->reach;
     const int64_t *from = s->reach_start, *to = s->reach_end;
     for (int row = 0; row < t->rows; row++) {
-        const int64_t first = t->arc_start[row] - t->arc_start[0], last = t->arc_start[row + 1] - t->arc_start[0];
+        const int64_t first = t->arc_start[row] - t->arc_start[0],
+                      last = t->arc_start[row + 1] - t->arc_start[0];
         double sum = s->d[0] * F[row] * F[row];
         for (int64_t i = first; i < last; i++) {
             const int32_t k = t->parent[i];

@@ -41,20 +41,24 @@ INLINE vec vboxcox(vec x, vec lambda, int n)
 static void whole_vectors(int op, int64_t n, double *out, const double *pa, const double *pb,
                           const double *pc)
 {
-#define EACH(result)                                                                           \
-    for (int64_t i = 0; i < n; i += LANES) {                                                   \
-        vec a = load(pa + i), b = load(pb + i), c = load(pc + i);                              \
-        (void)b, (void)c;                                                                      \
-        store(out + i, result);                                                                \
-    }                                                                                          \
+#define EACH(result)                                                                               \
+    for (int64_t i = 0; i < n; i += LANES) {                                                       \
+        vec a = load(pa + i), b = load(pb + i), c = load(pc + i);                                  \
+        (void)b, (void)c;                                                                          \
+        store(out + i, result);                                                                    \
+    }                                                                                              \
     break
-#define SCALAR(function)                                                                       \
-    for (int64_t i = 0; i < n; i++) out[i] = function(pa[i]);                                  \
+#define SCALAR(function)                                                                           \
+    for (int64_t i = 0; i < n; i++) out[i] = function(pa[i]);                                      \
     break
 
     const vec zero = splat(0), one = splat(1);
     switch (op) {
-    case NM_AXPY: { const vec k = splat(*pc); pc = pa; EACH(a + k * b); }
+    case NM_AXPY: {
+        const vec k = splat(*pc);
+        pc = pa;
+        EACH(a + k * b);
+    }
     case NM_ADD: EACH(a + b);
     case NM_SUB: EACH(a - b);
     case NM_MUL: EACH(a * b);
@@ -80,7 +84,10 @@ static void whole_vectors(int op, int64_t n, double *out, const double *pa, cons
     case NM_OR: EACH(pick((vabs(a) > zero) | (vabs(b) > zero), one, truth((bits){0}, a, b)));
     case NM_WHERE: EACH(pick(a == zero, c, pick(a == a, b, a)));
     case NM_MULZ: EACH(pick(a == zero, zero, a * b));
-    case NM_BOXCOX: { const int order = (int)*pc; EACH(vboxcox(a, b, order)); }
+    case NM_BOXCOX: {
+        const int order = (int)*pc;
+        EACH(vboxcox(a, b, order));
+    }
     }
 #undef EACH
 #undef SCALAR

@@ -4,10 +4,10 @@
  *     log F_a = log sum_k exp(c_k + y_ka),   c_k = log F_k - W_k
  */
 
-#define FOR_LINKS(s, k, l)                                                                     \
-    for (int64_t l = (s)->link_start[k] - (s)->link_start[0];                                  \
+#define FOR_LINKS(s, k, l)                                                                         \
+    for (int64_t l = (s)->link_start[k] - (s)->link_start[0];                                      \
          l < (s)->link_start[(k) + 1] - (s)->link_start[0]; l++)
-#define FOR_CELL_ARCS(s, cell, i)                                                              \
+#define FOR_CELL_ARCS(s, cell, i)                                                                  \
     for (int64_t i = (s)->cell_start[cell]; i < (s)->cell_start[(cell) + 1]; i++)
 
 INLINE double log_add(double x, double y)

@@ -130,7 +130,8 @@ static void finish_gradient(situation *s)
         for (int32_t v = 0; v < variables->live; v++) all->gradient[v] += part->gradient[v];
     }
     for (int64_t k = 0; k < s->nests; k++)
-        if (is_live(s, s->scale_variable[k])) all->gradient[s->scale_variable[k]] += all->by_scale[k];
+        if (is_live(s, s->scale_variable[k]))
+            all->gradient[s->scale_variable[k]] += all->by_scale[k];
     for (int32_t v = variables->steady; v < variables->live; v++) {
         s->job->by_varying[(v - variables->steady) * s->job->rows.situations + s->index] =
             all->gradient[v];

@@ -63,8 +63,8 @@ INLINE void add_row_curvature(situation *s, span *part, double q, double z, cons
 }
 
 /* square += sum over rows of q x x', for the dense variables. */
-static void add_squares(const situation *s, double *square, const double *record,
-                        const couple *zq, int rows)
+static void add_squares(const situation *s, double *square, const double *record, const couple *zq,
+                        int rows)
 {
     const int width = s->width, size = s->record, dense = s->job->program.dense;
     if (width > 16) { /* dummies leave most of a wide record zero */
@@ -101,7 +101,8 @@ static void sparse_curvature(situation *s, span *part, const tile *t)
         const double mu = s->scale[k].mu, adjoint = s->omega[k] * P;
         const double u = record[s->job->program.dense] + (t->b ? t->b[i] : 0);
         add_lookups(s, part->G + k * s->stride, P * mu, record);
-        if (scale >= 0) add_lookups(s, part->H + scale * s->stride, 2 * adjoint * (mu * u + 1), record);
+        if (scale >= 0)
+            add_lookups(s, part->H + scale * s->stride, 2 * adjoint * (mu * u + 1), record);
         if (arc < 0) continue;
         const double slope = arc_slope(s, v, mu);
         double *row = part->H + arc * s->stride;
@@ -164,7 +165,8 @@ INLINE void add_sparse_part(situation *s, double *row, double c, int64_t i)
 /* row += c (e - m_j) without its multiple of x. */
 INLINE void add_sparse_deviation(situation *s, double *row, double c, int64_t cell, int64_t i)
 {
-    FOR_CELL_ARCS(s, cell, other) add_sparse_part(s, row, c * ((other == i) - s->cell_y[other]), other);
+    FOR_CELL_ARCS(s, cell, other)
+        add_sparse_part(s, row, c * ((other == i) - s->cell_y[other]), other);
 }
 
 static void cell_curvature(situation *s, span *part, int64_t cell)
@@ -203,7 +205,8 @@ static void collect_moments(situation *s, span *part, double *sum)
 {
     const int dense = s->job->program.dense, width = s->width;
     clear(sum, width);
-    for (int f = 0; f < dense; f++) add_dense(s, part->H + f * s->stride, 1, part->square + f * width);
+    for (int f = 0; f < dense; f++)
+        add_dense(s, part->H + f * s->stride, 1, part->square + f * width);
     for (int64_t k = 0; k < s->nests; k++) {
         const double *first = part->second_moment + 2 * k * width, *second = first + width;
         const double mu = s->scale[k].mu, omega = s->omega[k];

@@ -63,7 +63,8 @@ INLINE void add_combination(double *y, const double *c, int64_t c_step, const do
         held += weight[held] != 0;
         if (held < 4) continue;
         for (int64_t j = 0; j < n; j += LANES)
-            store(y + j, load(y + j) + (weight[0] * load(row[0] + j) + weight[1] * load(row[1] + j)) +
+            store(y + j, load(y + j) +
+                             (weight[0] * load(row[0] + j) + weight[1] * load(row[1] + j)) +
                              (weight[2] * load(row[2] + j) + weight[3] * load(row[3] + j)));
         held = 0;
     }
@@ -81,13 +82,15 @@ static void tangent_cell_choices(situation *s)
         if (s->cell_start[cell + 1] - s->cell_start[cell] < 2) continue;
         if (!s->pairs) {
             clear(s->work, s->stride);
-            FOR_CELL_ARCS(s, cell, i) axpy(s->work, s->cell_y[i], AT(s->dc, s->cell_parent[i]), s->used);
+            FOR_CELL_ARCS(s, cell, i)
+                axpy(s->work, s->cell_y[i], AT(s->dc, s->cell_parent[i]), s->used);
         }
         FOR_CELL_ARCS(s, cell, i) {
             const int32_t k = s->cell_parent[i];
             const double w = s->cell_weight[cell] * s->cell_y[i];
             if (s->pairs) {
-                FOR_CELL_ARCS(s, cell, j) s->pairs[k * K + s->cell_parent[j]] += w * ((i == j) - s->cell_y[j]);
+                FOR_CELL_ARCS(s, cell, j)
+                    s->pairs[k * K + s->cell_parent[j]] += w * ((i == j) - s->cell_y[j]);
             } else {
                 axpy(AT(s->dw, k), w, AT(s->dc, k), s->used);
                 axpy(AT(s->dw, k), -w, s->work, s->used);
@@ -128,7 +131,8 @@ static void tangent_adjoint(situation *s, int64_t k)
     axpy(dv, -s->omega[k], AT(s->dW, k), s->used);
 
     FOR_LINKS(s, k, l) {
-        const int32_t a = s->link_child[l], variable = s->link_variable[l], arc = place(s, variable);
+        const int32_t a = s->link_child[l], variable = s->link_variable[l],
+                      arc = place(s, variable);
         const double adjoint = s->link_adjoint[l];
         scaled_copy(d_adjoint, s->link_P[l], dv, s->used);
         add_link_tangent(s, d_adjoint, s->link_P[l] * s->omega[k], k, l);
@@ -179,10 +183,10 @@ static void sweep_second_adjoint(situation *s)
         if (s->W[k] > -INFINITY) tangent_adjoint(s, k);
 }
 
-#define FOR_CHAIN(s, v, entry)                                                                 \
-    for (int64_t n_ = (s)->job->variables.chain_start[(v) - (s)->job->variables.steady],       \
-                 entry = n_ * (s)->job->rows.situations + (s)->index;                          \
-         n_ < (s)->job->variables.chain_start[(v) - (s)->job->variables.steady + 1];           \
+#define FOR_CHAIN(s, v, entry)                                                                     \
+    for (int64_t n_ = (s)->job->variables.chain_start[(v) - (s)->job->variables.steady],           \
+                 entry = n_ * (s)->job->rows.situations + (s)->index;                              \
+         n_ < (s)->job->variables.chain_start[(v) - (s)->job->variables.steady + 1];               \
          n_++, entry += (s)->job->rows.situations)
 
 /* out += c row, from the situation's places to the steady variables. */
@@ -192,7 +196,9 @@ static void scatter_row(const situation *s, double *out, double c, const double 
     for (int64_t j = 0; j < s->used; j++) {
         const int32_t v = s->touched[j];
         if (v < variables->steady) out[v] += c * row[j];
-        else FOR_CHAIN(s, v, e) out[variables->chain_variable[e]] += c * row[j] * variables->chain_slope[e];
+        else
+            FOR_CHAIN(s, v, e)
+                out[variables->chain_variable[e]] += c * row[j] * variables->chain_slope[e];
     }
 }
 
@@ -204,8 +210,10 @@ static void scatter_hessian(const situation *s, double *hessian)
         const int32_t v = s->touched[i];
         const double *row = AT(s->span->H, i);
         if (v < variables->steady) scatter_row(s, hessian + v * stride, 1, row);
-        else FOR_CHAIN(s, v, e)
-            scatter_row(s, hessian + variables->chain_variable[e] * stride, variables->chain_slope[e], row);
+        else
+            FOR_CHAIN(s, v, e)
+                scatter_row(s, hessian + variables->chain_variable[e] * stride,
+                            variables->chain_slope[e], row);
     }
 }
 

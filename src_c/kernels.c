@@ -16,7 +16,8 @@
 #include "prepare.c"
 #include "solve.c"
 
-#define TABLE(isa) const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply, run, run_split}
+#define TABLE(isa)                                                                                 \
+    const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply, run, run_split}
 #define EXPANDED_TABLE(isa) TABLE(isa)
 
 EXPANDED_TABLE(NM_ISA);

@@ -14,10 +14,37 @@
 #define NM_TILE 256 /* rows evaluated together; a row's place in its tile fits a byte */
 
 typedef enum {
-    NM_COLUMN, NM_CONSTANT, NM_VARIABLE, NM_LOOKUP, NM_AXPY, /* read the problem */
-    NM_ADD, NM_SUB, NM_MUL, NM_DIV, NM_POW, NM_NEG, NM_LOG, NM_EXP, NM_SQRT, NM_ABS, NM_SIGN,
-    NM_SIN, NM_COS, NM_ARCSIN, NM_MIN, NM_MAX, NM_LT, NM_LE, NM_EQ, NM_NE, NM_AND, NM_OR,
-    NM_NOT, NM_WHERE, NM_MULZ, NM_BOXCOX
+    NM_COLUMN,
+    NM_CONSTANT,
+    NM_VARIABLE,
+    NM_LOOKUP,
+    NM_AXPY, /* read the problem */
+    NM_ADD,
+    NM_SUB,
+    NM_MUL,
+    NM_DIV,
+    NM_POW,
+    NM_NEG,
+    NM_LOG,
+    NM_EXP,
+    NM_SQRT,
+    NM_ABS,
+    NM_SIGN,
+    NM_SIN,
+    NM_COS,
+    NM_ARCSIN,
+    NM_MIN,
+    NM_MAX,
+    NM_LT,
+    NM_LE,
+    NM_EQ,
+    NM_NE,
+    NM_AND,
+    NM_OR,
+    NM_NOT,
+    NM_WHERE,
+    NM_MULZ,
+    NM_BOXCOX
 } nm_op;
 
 /* What indexes a column. */
@@ -80,7 +107,7 @@ typedef struct {
     const uint8_t *arc_row;
     const int32_t *arc_variable; /* this and the next two are NULL when they say nothing */
     const double *arc_a, *arc_b;
-    int64_t tile_arcs;                          /* the most arcs into one tile */
+    int64_t tile_arcs;                         /* the most arcs into one tile */
     const int32_t *nest_id, *link_id, *arc_id; /* places in the whole network */
 } nm_graphs;
 
@@ -141,9 +168,9 @@ typedef struct {
 
 /* What a run of situations adds up. One thread writes it at a time. */
 typedef struct {
-    double *loglikelihood; /* (2): the sum and its rounding error */
-    double *gradient;      /* (live) */
-    double *hessian;       /* (live, nm_padded(live)); its symmetric part is the Hessian */
+    double *loglikelihood;  /* (2): the sum and its rounding error */
+    double *gradient;       /* (live) */
+    double *hessian;        /* (live, nm_padded(live)); its symmetric part is the Hessian */
     double *by_alternative; /* with weights: F, then the mode's second result. Or dLL/dU. */
 } nm_sums;
 
@@ -193,7 +220,7 @@ int nm_prune(const nm_network *, int64_t graphs, const int64_t *leaf_start,
 
 /* Solves (I - P) x = b, or (I - P') x = b, in place. P is CSR and strictly upper triangular;
  * x is (n, columns). */
-void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p,
-              int transpose, int64_t columns, double *x);
+void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p, int transpose,
+              int64_t columns, double *x);
 
 #endif

@@ -1,7 +1,7 @@
 /* Sizes a job and a situation, and lays out their memory. */
 
-#define SPAN_ARCS 32768          /* the least work worth a span of its own */
-#define SPAN_DOUBLES (16 << 20)  /* what all spans' matrices may hold together */
+#define SPAN_ARCS 32768         /* the least work worth a span of its own */
+#define SPAN_DOUBLES (16 << 20) /* what all spans' matrices may hold together */
 
 static nm_workspace *workspace_new(void) { return calloc(1, sizeof(nm_workspace)); }
 
@@ -27,7 +27,8 @@ static void size_records(situation *s, const nm_job *job)
     s->order = job->mode == NM_HESSIAN ? 2 : job->mode == NM_GRADIENT || job->mode == NM_SCORES;
     s->program_order = job->slope ? 1 : s->order;
     s->width = (int)nm_padded(program->dense + 2);
-    s->record = s->width + (int)nm_padded(2 * program->lookups + (s->order == 2) * program->seconds);
+    s->record =
+        s->width + (int)nm_padded(2 * program->lookups + (s->order == 2) * program->seconds);
     /* Moments carry no lookup or arc variable, and wide ones cost more than a second pass. */
     const int one_pass = job->mode == NM_GRADIENT && !program->lookups &&
                          !job->graphs.arc_variable && !job->weight && s->width <= 32;
@@ -41,7 +42,7 @@ static int prepare_workspace(const situation *s, nm_workspace *ws, int64_t last)
     do {
         ws->reg = take(memory, const double *, job->program.registers);
         ws->field = take(memory, const double *, s->record);
-        ws->storage = take(memory, double, (int64_t)job->program.registers * NM_TILE);
+        ws->storage = take(memory, double, (int64_t)job->program.registers *NM_TILE);
         ws->zeros = take(memory, double, NM_TILE);
         ws->ones = take(memory, double, NM_TILE);
         ws->local = take(memory, int32_t, job->variables.live);
@@ -148,7 +149,8 @@ static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t ce
 {
     const int64_t K = s->nests;
     double **by_nest[] = {&s->W, &s->V, &s->L, &s->c, &s->omega, &s->v};
-    double **by_link[] = {&s->link_u, &s->link_y, &s->link_P, &s->link_r, &s->link_w, &s->link_adjoint};
+    double **by_link[] = {&s->link_u, &s->link_y, &s->link_P,
+                          &s->link_r, &s->link_w, &s->link_adjoint};
     double **tangent[] = {&s->dW, &s->dV, &s->dc, &s->dw, &s->dv};
     for (int i = 0; i < 6; i++) *by_nest[i] = take(memory, double, K);
     for (int i = 0; i < 6; i++) *by_link[i] = take(memory, double, s->links);
@@ -176,7 +178,7 @@ static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t ce
     if (!needs_tangents(s->job)) return;
     for (int i = 0; i < 5; i++) *tangent[i] = take(memory, double, K * s->stride);
     s->work = take(memory, double, s->stride);
-    s->pairs = K * K < 3 * cell_arcs && s->stride > 8 ? take(memory, double, K * K) : NULL;
+    s->pairs = K * K < 3 * cell_arcs && s->stride > 8 ? take(memory, double, K *K) : NULL;
 }
 
 /* Returns 0 when memory runs out. */

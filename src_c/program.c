@@ -15,8 +15,7 @@ static const double *read_column(const nm_job *job, int column, int64_t index, i
         if (level == NM_BY_OFFER && n == count) return x + offer;
         if (level == NM_BY_OFFER)
             for (int i = 0; i < n; i++) out[done + i] = x[offer + i];
-        else if (level == NM_BY_SITUATION)
-            fill(out + done, n, x[index]);
+        else if (level == NM_BY_SITUATION) fill(out + done, n, x[index]);
         else
             for (int i = 0; i < n; i++) out[done + i] = x[rows->offer_alternative[offer + i]];
         done += n;
@@ -51,8 +50,8 @@ static void run_program(const nm_job *job, nm_workspace *ws, int order, int64_t 
 }
 
 /* Makes the registers hold the given rows, and returns where in them the first one is. */
-static int fetch_rows(const nm_job *job, nm_workspace *ws, int order, int64_t index,
-                      int64_t first, int count)
+static int fetch_rows(const nm_job *job, nm_workspace *ws, int order, int64_t index, int64_t first,
+                      int count)
 {
     const int64_t *row_start = job->rows.row_start;
     const int64_t from = row_start[index] + first;

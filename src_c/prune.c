@@ -54,7 +54,8 @@ int nm_prune(const nm_network *network, int64_t graphs, const int64_t *leaf_star
         found[0] = local[0] = 0;
         for (int64_t leaf = leaf_start[graph]; leaf < leaf_start[graph + 1]; leaf++)
             count = add_parents(network, leaf_node[leaf], local, found, count);
-        for (int64_t k = 0; k < count; k++) count = add_parents(network, found[k], local, found, count);
+        for (int64_t k = 0; k < count; k++)
+            count = add_parents(network, found[k], local, found, count);
 
         if (fill) {
             qsort(found, (size_t)count, sizeof *found, increasing);

@@ -78,10 +78,12 @@ INLINE vec exp_reduced(vec x, vec n)
 /* x = (n / 16) log 2 + r. A table of 2^(i / 16) fits two registers and leaves degree 6 enough. */
 INLINE vec vexp_shifted(vec x)
 {
-    const vec low = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,
-                     0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
-    const vec high = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0,
-                      0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
+    const vec low = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0,
+                     0x1.2387a6e756238p+0, 0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0,
+                     0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
+    const vec high = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0,
+                      0x1.9c49182a3f090p+0, 0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0,
+                      0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
     const vec t = x * LOG2_E + ROUNDER / 16, n = t - ROUNDER / 16;
     const vec r = x - n * LN2_HIGH - n * LN2_LOW, r2 = r * r;
     const vec table = _mm512_permutex2var_pd(low, (__m512i)t, high);
@@ -159,11 +161,12 @@ INLINE void clear(double *x, int64_t n) { memset(x, 0, (size_t)n * sizeof *x); }
 /* Transposes a square block of LANES vectors. */
 INLINE void transpose(vec *x)
 {
-#define EXCHANGE(step, low, high)                                                              \
-    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) if (!(i & step)) {                 \
-        vec a = x[i], b = x[i | step];                                                         \
-        x[i] = low;                                                                            \
-        x[i | step] = high;                                                                    \
+#define EXCHANGE(step, low, high)                                                                  \
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) if (!(i & step))                       \
+    {                                                                                              \
+        vec a = x[i], b = x[i | step];                                                             \
+        x[i] = low;                                                                                \
+        x[i | step] = high;                                                                        \
     }
 #if LANES == 8
     EXCHANGE(1, SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14), SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15))

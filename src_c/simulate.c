@@ -19,7 +19,8 @@ INLINE double uniform(uint64_t walker, uint64_t place)
 INLINE uint64_t nest_key(const situation *s, int64_t k)
 {
     const nm_graphs *graphs = &s->job->graphs;
-    return s->job->walkers.nest_key[graphs->nest_id[graphs->nest_start[graphs->of_situation[s->index]] + k]];
+    return s->job->walkers
+        .nest_key[graphs->nest_id[graphs->nest_start[graphs->of_situation[s->index]] + k]];
 }
 
 /* Sorts the arcs by parent: nest k's are branches [child_start[k], child_start[k + 1]). */
@@ -29,16 +30,19 @@ static void gather_branches(situation *s)
     const int32_t *parent = s->job->graphs.arc_parent + s->arc_start[0];
     memset(start, 0, (size_t)(s->nests + 2) * sizeof *start);
     for (int64_t i = 0; i < s->arcs; i++) start[parent[i] + 2]++;
-    for (int64_t k = 0; k < s->nests; k++) start[k + 2] += start[k + 1] + s->link_start[k + 1] - s->link_start[k];
+    for (int64_t k = 0; k < s->nests; k++)
+        start[k + 2] += start[k + 1] + s->link_start[k + 1] - s->link_start[k];
     for (int64_t k = 0; k < s->nests; k++)
         FOR_LINKS(s, k, l)
-            s->branch[start[k + 1]++] = (branch){nest_key(s, s->link_child[l]), s->link_P[l], s->link_child[l]};
+            s->branch[start[k + 1]++] =
+                (branch){nest_key(s, s->link_child[l]), s->link_P[l], s->link_child[l]};
     for (int64_t first = 0; first < s->rows; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[0], first);
         weigh_arcs(t, s->scale, INFINITY);
         for (int64_t i = 0; i < t->arcs; i++) {
             const int32_t j = t->alternative[t->row[i]];
-            s->branch[start[t->parent[i] + 1]++] = (branch){s->job->walkers.alternative_key[j], t->p[i], -1 - j};
+            s->branch[start[t->parent[i] + 1]++] =
+                (branch){s->job->walkers.alternative_key[j], t->p[i], -1 - j};
         }
     }
 }
@@ -100,10 +104,12 @@ static void walk_down(void *context, int index, int thread)
     const situation *s = context;
     const nm_walkers *walkers = &s->job->walkers;
     const int64_t first = walkers->start[s->index], count = walkers->start[s->index + 1] - first;
-    for (int64_t i = first + count * index / s->spans; i < first + count * (index + 1) / s->spans; i++) {
+    for (int64_t i = first + count * index / s->spans; i < first + count * (index + 1) / s->spans;
+         i++) {
         int64_t at = 0;
         while (at >= 0 && s->W[at] > -INFINITY) {
-            const branch *from = s->branch + s->child_start[at], *to = s->branch + s->child_start[at + 1];
+            const branch *from = s->branch + s->child_start[at],
+                         *to = s->branch + s->child_start[at + 1];
             const uint64_t walker = mix(walkers->key[i] ^ nest_key(s, at));
             at = (walkers->by_halves ? halve(from, to, walker) : race(from, to, walker))->to;
         }

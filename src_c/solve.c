@@ -51,7 +51,8 @@ static void second_pass(void *context, int index, int thread)
         else tile_gradient(s, part, t, spare_record(s, thread));
     }
     if (!tangents) return;
-    for (int64_t cell = part->cell_first; cell < part->cell_last; cell++) cell_curvature(s, part, cell);
+    for (int64_t cell = part->cell_first; cell < part->cell_last; cell++)
+        cell_curvature(s, part, cell);
     collect_moments(s, part, spare_record(s, thread));
 }
 
@@ -130,7 +131,8 @@ static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm
     situation s;
     if (!begin(&s, job, last, &ws, 1)) return NM_NO_MEMORY;
     if (job->mode == NM_OUTPUT) write_output(job, ws, first, last);
-    else for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
+    else
+        for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
     return ws->flags;
 }
 

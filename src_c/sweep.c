@@ -5,8 +5,8 @@
  */
 #include "netmev.h"
 
-void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p,
-              int transpose, int64_t columns, double *x)
+void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p, int transpose,
+              int64_t columns, double *x)
 {
     for (int64_t step = 0; step < n; step++) {
         const int64_t k = transpose ? step : n - 1 - step;

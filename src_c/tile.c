@@ -65,14 +65,15 @@ static void load_utilities(const situation *s, nm_workspace *ws, int offset)
     const nm_program *program = &s->job->program;
     tile *t = &ws->tile;
     const double *utility = ws->reg[program->utility] + offset, *added = s->job->offset;
-    const double *available = program->available < 0 ? ws->ones
-                                                     : ws->reg[program->available] + offset;
+    const double *available =
+        program->available < 0 ? ws->ones : ws->reg[program->available] + offset;
     const double center = s->center[program->dense];
     const int rows = t->rows;
     double *restrict U = t->U;
     if (added) {
         for (int i = 0; i < rows; i++) U[i] = utility[i] + added[t->alternative[i]];
-        for (int i = 0; s->order && i < rows; i++) t->record[i * s->record + program->dense] = U[i] - center;
+        for (int i = 0; s->order && i < rows; i++)
+            t->record[i * s->record + program->dense] = U[i] - center;
     } else {
         memcpy(U, utility, (size_t)rows * sizeof *U);
     }

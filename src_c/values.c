@@ -72,11 +72,10 @@ static void sum_leaves(void *context, int index, int thread)
             for (int64_t i = 0; i < t->arcs; i++) part->moment[t->parent[i]] += t->p[i];
         else if (s->moments == 2)
             for (int64_t i = 0; i < t->arcs; i++)
-                ((couple *)part->moment)[t->parent[i]] += t->p[i] * (couple){1, leaf_tangent(s, t, i)};
-        else if (s->record == 8)
-            sum_records(t, part->moment, 8, 8);
-        else
-            sum_records(t, part->moment, s->width, s->record);
+                ((couple *)part->moment)[t->parent[i]] +=
+                    t->p[i] * (couple){1, leaf_tangent(s, t, i)};
+        else if (s->record == 8) sum_records(t, part->moment, 8, 8);
+        else sum_records(t, part->moment, s->width, s->record);
         if (s->moments > 2 && t->b)
             for (int64_t i = 0; i < t->arcs; i++) part->moment_b[t->parent[i]] += t->p[i] * t->b[i];
         set_cells_aside(s, part, t, &cell);

@@ -94,12 +94,12 @@ typedef struct {
     double *moment;   /* (nests, moments): sum_j exp(y - shift) record_j */
     double *moment_b; /* (nests): the same sum of b */
     double loglikelihood, lost;
-    double *w, *by_scale;               /* (nests): choices through the nest; dLL/dmu */
-    double *gradient;                   /* (live) */
-    double *second_moment;              /* (nests, 2, width): sum_j P record_j, and with P u */
-    double *ub_moment;                  /* (nests): sum_j P u b */
-    double *square;                     /* (dense, width) */
-    double *G, *B, *H;                  /* (nests, stride) twice; (stride, stride) */
+    double *w, *by_scale;  /* (nests): choices through the nest; dLL/dmu */
+    double *gradient;      /* (live) */
+    double *second_moment; /* (nests, 2, width): sum_j P record_j, and with P u */
+    double *ub_moment;     /* (nests): sum_j P u b */
+    double *square;        /* (dense, width) */
+    double *G, *B, *H;     /* (nests, stride) twice; (stride, stride) */
 } span;
 
 typedef struct {
@@ -109,9 +109,9 @@ typedef struct {
     int threads;
 
     int64_t index, rows, cells, nests, links, arcs;
-    int order, program_order;     /* of the derivatives in records, and in registers */
-    int width, record, moments;   /* doubles in a record's dense part, in all of it, and summed */
-    double *center;               /* (record) */
+    int order, program_order;   /* of the derivatives in records, and in registers */
+    int width, record, moments; /* doubles in a record's dense part, in all of it, and summed */
+    double *center;             /* (record) */
     const int64_t *arc_start, *link_start;
     const int32_t *scale_variable, *link_child, *link_variable;
 

@@ -120,7 +120,7 @@ def require_offered(
 ) -> None:
     if bad.any():
         raise InputError(
-            f"{counted(int(bad.sum()), 'choice is', 'choices are')} of an alternative that is {fault}"
-            f" ({layout.name_rows(situation[bad], alternative[bad])})."
-            f" Check {remedy}, or drop these rows."
+            f"{counted(int(bad.sum()), 'choice is', 'choices are')} of an alternative that is"
+            f" {fault} ({layout.name_rows(situation[bad], alternative[bad])}). Check {remedy}, or"
+            " drop these rows."
         )

@@ -81,10 +81,8 @@ class Scope:
     def _is_label(self, node: Node) -> bool:
         if node.op == "name":
             return not self.layout.column(node.value)[1].is_exact
-        return (
-            node.op in ("text", "label where")
-            or isinstance(node.value, int)
-            and node.op == "constant"
+        return node.op in ("text", "label where") or (
+            isinstance(node.value, int) and node.op == "constant"
         )
 
     def _number(self, node: Node) -> Node:

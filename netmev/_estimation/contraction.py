@@ -10,6 +10,7 @@ dLL/d delta times delta's own curvature: zero in logit, and of mean zero otherwi
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,7 @@ class ContractedLikelihood(Likelihood):
         self._anchor = x.copy(), np.where(self._targets > 0, matched.constants, 0), tangent
         self._engine.shifts[:] = tangent
         self._offset = matched.constants - x @ tangent
-        return matched
+        return replace(matched, market=self._market(x, self._offset))
 
     def _derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
         try:

@@ -2,7 +2,8 @@
 
 The step maximises g'd - d'Nd / 2 - damping |d / size|^2 / 2 over the linearised feasible region.
 N is minus the Hessian, and `size` is what counts as a large change in each parameter, so damping
-restrains the weakly identified ones and leaves the rest their Newton step. Every iterate is feasible, and exactly on what binds.
+restrains the weakly identified ones and leaves the rest their Newton step. Every iterate is
+feasible, and exactly on the constraints that bind.
 """
 
 from dataclasses import dataclass
@@ -85,7 +86,7 @@ class Quadratic:
             self._convex, self._reflected = (vectors * np.abs(values)) @ vectors.T, True
 
     def step(self, factor: Floats, surprise: Floats | None = None) -> tuple[Floats, float]:
-        """A step in the parameters, and the gain that it predicts. `surprise` adds to the gradient."""
+        """A step in the parameters, and its predicted gain. `surprise` adds to the gradient."""
         gradient = (
             self.gradient
             if surprise is None

@@ -8,9 +8,9 @@ Leaves once bound to data: `array`, `parameter` (a number) and `lookup` (numbers
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Array:
 
 class Node:
     __slots__ = ("__weakref__", "args", "op", "uses", "value")
-    _known: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+    _known: ClassVar[weakref.WeakValueDictionary[Any, Node]] = weakref.WeakValueDictionary()
 
     op: str
     args: tuple[Node, ...]

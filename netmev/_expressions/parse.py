@@ -1,14 +1,14 @@
 """Text in a subset of Python's syntax, turned into nodes and never executed."""
 
 import ast
-import math
 import re
+import sys
 import warnings
 from collections.abc import Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
@@ -45,7 +45,7 @@ _TOKEN = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]+)`|(#[^\n]*
 def parse(source: Any, what: str) -> Node:
     """An expression or a number. `what` says in errors whose expression it is."""
     if isinstance(source, Real | np.bool_):
-        if not abs(source) <= np.finfo(float).max:
+        if not abs(cast(float, source)) <= sys.float_info.max:
             raise InputError(f"{what} is {show(source)}. It must be finite.")
         return constant(float(source))
     if not isinstance(source, str):
@@ -99,7 +99,7 @@ class _Parser:
             case ast.Constant(value=str(text)):
                 return Node("text", (), text)
             case ast.Constant(value=int(number) | float(number)):
-                if not abs(number) <= np.finfo(float).max or math.isnan(number):
+                if abs(number) > sys.float_info.max:
                     self.fail("has a number that is too large.")
                 return constant(number)
             case ast.Name(id=name):

@@ -60,8 +60,8 @@ def read_targets(market: Market, groups: Groups, shares: Any) -> Floats:
     offered = groups.sum(1.0 * offered) > 0
     if (missing := offered & (given == 0)).any():
         raise InputError(
-            f"`shares` has no target for {counted(int(missing.sum()), kind)} ({labels(groups.labels[missing])})."
-            " Give every one; a target of 0 withdraws it."
+            f"`shares` has no target for {counted(int(missing.sum()), kind)}"
+            f" ({labels(groups.labels[missing])}). Give every one; a target of 0 withdraws it."
         )
     if abs(values.sum() - 1) > _SUM_TOLERANCE:
         raise InputError(
@@ -71,7 +71,8 @@ def read_targets(market: Market, groups: Groups, shares: Any) -> Floats:
     targets[place] = values / values.sum()
     if (absent := ~offered & (targets > 0)).any():
         raise InputError(
-            f"No constants can reach the targets of {labels(groups.labels[absent])}: never available."
+            f"No constants can reach the targets of {labels(groups.labels[absent])}: never"
+            " available."
         )
     return targets
 
@@ -152,11 +153,13 @@ class Calibrator:
         missed = np.flatnonzero(np.abs(point.gap) > tolerance)
         missed = missed[np.argsort(-np.abs(point.gap[missed]))]
         shown = (
-            f"{show(self._groups.labels[i])} stays at {point.shares[i]:.10g} for {self._targets[i]:.10g}"
+            f"{show(self._groups.labels[i])} stays at {point.shares[i]:.10g} for"
+            f" {self._targets[i]:.10g}"
             for i in missed
         )
         raise InputError(
-            f"No constants can reach these targets to a relative error of {tolerance:g}: {listing(shown, len(missed), '; ')}."
-            " A share can neither exceed that of the situations where the alternative is available, nor"
-            " fall below that of those who have no other choice."
+            f"No constants can reach these targets to a relative error of {tolerance:g}:"
+            f" {listing(shown, len(missed), '; ')}. A share can neither exceed that of the"
+            " situations where the alternative is available, nor fall below that of those who have"
+            " no other choice."
         )

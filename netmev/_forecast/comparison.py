@@ -33,7 +33,10 @@ class Comparison:
     total_surplus: float
 
     def __repr__(self) -> str:
-        return f"{self.shares}\n\nChange in consumer surplus: {self.surplus:.6g} a choice, {self.total_surplus:,.6g} in all"
+        return (
+            f"{self.shares}\n\nChange in consumer surplus: {self.surplus:.6g} a choice,"
+            f" {self.total_surplus:,.6g} in all"
+        )
 
 
 def compare(base: Market, scenario: Market, by: Any, money: Any, params: pd.Series) -> Comparison:
@@ -59,8 +62,9 @@ def compare(base: Market, scenario: Market, by: Any, money: Any, params: pd.Seri
         missing = situations[(place < 0) & (weight > 0)]
         if len(missing):
             raise InputError(
-                f"Surplus compares the same situations, but the scenario lacks {counted(len(missing), 'of them', 'of them')}"
-                f" ({labels(missing)}). For other people, call `shares` on each."
+                "Surplus compares the same situations, but the scenario lacks"
+                f" {counted(len(missing), 'of them', 'of them')} ({labels(missing)}). For other"
+                " people, call `shares` on each."
             )
         logsums[1] = np.where(place < 0, np.nan, logsums[1][place])
     with np.errstate(invalid="ignore"):

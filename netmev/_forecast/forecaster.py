@@ -206,7 +206,7 @@ class Forecaster:
         return responses.jacobian(self._market(data), column, elasticity)
 
     def diversion(self, data: ChoiceData, of: Labels, *, by: Grouping = None) -> pd.Series:
-        """Where the demand for `of` (one alternative or a list) goes when it is withdrawn. Sums to 1."""
+        """The parts in which the demand for `of`, a label or a list, goes elsewhere without it."""
         return responses.diversion(self._market(data), of, by)
 
     def compare(

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .._errors import InputError, counted, labels, show
 from .._labels import as_index, positions, require_unique
 
 # A column that describes the alternatives, or a mapping from alternative to group.
-Grouping = Hashable | Mapping[Any, Hashable] | pd.Series | None
+Grouping: TypeAlias = Hashable | Mapping[Any, Hashable] | pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def _column_groups(tables: Tables, name: Hashable) -> tuple[Ints, pd.Index]:
             return code, found
     if table != Table.ALTERNATIVES:
         raise InputError(
-            f"`by` must have one value for each alternative, but {show(name)} varies between situations."
+            f"`by` must have one value for each alternative, but {show(name)} varies between"
+            " situations."
         )
     return code, found

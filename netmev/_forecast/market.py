@@ -74,8 +74,9 @@ class Market:
         for column in columns:
             if column not in engine.columns:
                 raise InputError(
-                    f"The model does not use a column {column!r}.{suggestion(column, engine.columns)}"
-                    f" It uses {labels(engine.columns, 12)}."
+                    "The model does not use a column"
+                    f" {column!r}.{suggestion(column, engine.columns)} It uses"
+                    f" {labels(engine.columns, 12)}."
                 )
         slope = along_columns(engine.utility.node, columns, proportional)
         network = engine.variables.along_columns(self.point, columns, proportional)

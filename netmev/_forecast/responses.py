@@ -71,8 +71,8 @@ class Responses:
     def _require_own_slope(self) -> None:
         if self._change.network is not None:
             raise InputError(
-                f"The network uses {show(self._columns[0])}, so it belongs to the situation and not to"
-                " one alternative. Ask for its effect without `of` or `demand`."
+                f"The network uses {show(self._columns[0])}, so it belongs to the situation and not"
+                " to one alternative. Ask for its effect without `of` or `demand`."
             )
 
     def own(self, by_situation: bool) -> pd.Series | pd.DataFrame:
@@ -97,7 +97,8 @@ class Responses:
         effects = None if demand is None else find(market, demand, "demand")
         if by is not None and (by_situation or effects is not None):
             raise InputError(
-                "`by` groups the aggregate demand, and goes with neither `demand` nor `by_situation`."
+                "`by` groups the aggregate demand, and goes with neither `demand` nor"
+                " `by_situation`."
             )
         groups = groups_of(market.engine.tables, by)
         names = market.engine.tables.alternatives.rename("of")

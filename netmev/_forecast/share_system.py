@@ -88,7 +88,7 @@ class ShareSystem:
         )
         root_c = np.sqrt(np.maximum(mu * nest_flow - links @ mu, 0))
 
-        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F. The series ends at the graph's depth.
+        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F. The series is finite.
         between = per_flow @ links.T
         reach = term = sparse.diags_array(root_c, format="csr")
         while (term := term @ between).nnz:

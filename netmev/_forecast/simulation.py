@@ -38,8 +38,8 @@ def _decision_makers(market: Market, repeat: int) -> tuple[Ints, Ints, Ints]:
         situation = tables.choices.situation
         if (broken := count != np.round(count)).any():
             raise InputError(
-                f"Simulation needs whole counts, but rows {labels(tables.choices.index[broken])} have"
-                " fractions. Use data without choices, and `repeat`."
+                f"Simulation needs whole counts, but rows {labels(tables.choices.index[broken])}"
+                " have fractions. Use data without choices, and `repeat`."
             )
     if count.sum() * repeat > MAX_CHOICES:
         raise InputError(

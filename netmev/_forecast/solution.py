@@ -14,7 +14,7 @@ from .market import Market
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The nodes are the root, the other nests in topological order, then the available alternatives.
+    """Nodes are the nests in topological order from the root, then the available alternatives.
 
     values: V. A nest's is its logsum, and an alternative's is its utility.
     flows: F, which solves (I - P')F = e_root. An alternative's is its probability.

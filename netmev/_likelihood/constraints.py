@@ -129,12 +129,13 @@ class Constraints:
         empty = np.flatnonzero(self.lower > self.upper + TOLERANCE)
         if len(empty):
             shown = (
-                f"{parameters.names[free[i]]} must be at least {self.lower[i]:g} and at most {self.upper[i]:g}"
+                f"{parameters.names[free[i]]} must be at least {self.lower[i]:g} and at most"
+                f" {self.upper[i]:g}"
                 for i in empty
             )
             raise InputError(
-                f"No values satisfy the bounds, the fixed scales and the network: {listing(shown, len(empty), '; ')}."
-                " A scale must be at least its parent's."
+                "No values satisfy the bounds, the fixed scales and the network:"
+                f" {listing(shown, len(empty), '; ')}. A scale must be at least its parent's."
             )
         self.upper = np.maximum(self.upper, self.lower)
         scales = [
@@ -179,11 +180,7 @@ class Constraints:
         ]
 
     def gaps(self, x: Floats) -> Floats:
-        general = (
-            self.rules.functions.value(self._parameters.whole(x))[self._general]
-            if self.general_count
-            else []
-        )
+        general = self.rules.functions.value(self._parameters.whole(x))[self._general]
         return np.concatenate(
             [(x - self.lower)[self._below], (self.upper - x)[self._above], general]
         )

@@ -33,7 +33,7 @@ class Engine:
     def __init__(
         self, spec: Specification, tables: Tables, estimating: bool, shifted: bool = False
     ) -> None:
-        """If `shifted`, U gains sum_p parameter_p * shifts[p, alternative] for the caller to fill."""
+        """If `shifted`, U gains sum_p parameter_p * shifts[p, alternative]; see `add_shifts`."""
         self.spec, self.tables = spec, tables
         self.structure = spec.network._structure
         self.columns, implicit = classify_names(spec, tables)
@@ -147,7 +147,7 @@ class Engine:
         where = self.layout.where(rows[probability[rows] == 0])
         named = self.layout.name_rows(where[Level.SITUATION], where[Level.ALTERNATIVE])
         raise InputError(
-            f"{counted(len(where[Level.ROW]), 'chosen alternative has', 'chosen alternatives have')}"
+            f"{counted(len(where[Level.ROW]), 'choice has', 'choices have')}"
             f" probability zero ({named}): every path from the root has an alpha or a share of 0."
         )
 

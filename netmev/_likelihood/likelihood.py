@@ -153,8 +153,9 @@ class Likelihood:
                 dict.fromkeys(self._constraints.labels[self._constraints.bound_count :])
             )
             raise InputError(
-                "No values satisfy the bounds, the fixed parameters and the network's rules together"
-                f" ({listing(involved, len(involved), '; ', 10)}). A scale must be at least its parent's."
+                "No values satisfy the bounds, the fixed parameters and the network's rules"
+                f" together ({listing(involved, len(involved), '; ', 10)}). A scale must be at"
+                " least its parent's."
             )
         point = engine.point(first)
         engine.run_checked(Request(Mode.VALUE), point)

@@ -105,7 +105,8 @@ def _add_situation(
     flow = system.solve(np.eye(1, size)[0], transpose=True)
     if flow[chosen].min() < 1e-290:
         raise InputError(
-            f"A choice is too unlikely for solver={solver!r}, which cannot work in logs. Use 'sweep'."
+            f"A choice is too unlikely for solver={solver!r}, which cannot work in logs. Use"
+            " 'sweep'."
         )
     w = flow[k] * arcs.probability * system.solve(np.bincount(chosen, n / flow[chosen], size))[a]
     z = system.solve(np.bincount(a, mu[k] * w, size) - mu * np.bincount(k, w, size), transpose=True)

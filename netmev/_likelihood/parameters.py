@@ -58,7 +58,8 @@ class Parameters:
         if len(missing):
             raise InputError(
                 f"{counted(len(missing), 'parameter has', 'parameters have')} no value"
-                f" ({labels(missing)}). A level of b[column] that estimation never saw needs one too."
+                f" ({labels(missing)}). A level of b[column] that estimation never saw needs one"
+                " too."
             )
         return values
 

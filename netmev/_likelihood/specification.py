@@ -98,8 +98,8 @@ def _check_subscripts(roots: list[Node], declared: dict[str, Parameter]) -> froz
     for node in subscripts:
         if node.value not in declared:
             raise InputError(
-                f"Unknown name {node.value!r}: in {node.value}[...] it must be a declared parameter."
-                f"{suggestion(node.value, declared)}"
+                f"Unknown name {node.value!r}: in {node.value}[...] it must be a declared"
+                f" parameter.{suggestion(node.value, declared)}"
             )
         if declared.keys() & names_in(node.args) or names_in(node.args, "subscript"):
             raise InputError(

@@ -135,9 +135,10 @@ def _shape(term: Node) -> tuple[Node, list[Node]]:
         data.append(node)
         return Node("hole", (), len(data) - 1)
 
-    return rewrite([term], change, lambda node: is_slot(node) or not node.uses & PARAMETERS)[
-        0
-    ], data
+    return (
+        rewrite([term], change, lambda node: is_slot(node) or not node.uses & PARAMETERS)[0],
+        data,
+    )
 
 
 def _fill(shape: Node, holes: list[Node]) -> Node:
@@ -150,9 +151,9 @@ def add_shifts(utility: Utility, parameters: Ints, alternatives: int) -> tuple[U
     """Gives each parameter a further column by alternative, in an array that can be rewritten."""
     if len(parameters) > MAX_SHIFTED:
         raise InputError(
-            f"Constants by contraction take one solve for each free parameter, and allow {MAX_SHIFTED};"
-            f" this model has {len(parameters):,}. Give its nests common scales, and drop any b[column]"
-            " that the constants absorb."
+            "Constants by contraction take one solve for each free parameter, and allow"
+            f" {MAX_SHIFTED}; this model has {len(parameters):,}. Give its nests common scales, and"
+            " drop any b[column] that the constants absorb."
         )
     shifts, linear = np.zeros((len(parameters), alternatives)), dict(utility.linear)
     for parameter, shift in zip(parameters.tolist(), shifts, strict=True):

@@ -143,7 +143,7 @@ class VariableMap:
         return np.concatenate([np.where(np.isfinite(factor), factor, 0) * x for x, factor in rows])
 
     def chain(self, point: Point, by_variable: Floats) -> Floats:
-        """Derivatives by the steady variables, in the last axis, to those by the free parameters."""
+        """From derivatives by steady variables, in the last axis, to those by free parameters."""
         free = self._parameters.free
         result = by_variable[..., self.of_parameter[free]]
         if len(self._steady):
@@ -153,7 +153,7 @@ class VariableMap:
 
     def gradient(self, point: Point, gradient: Floats, by_varying: Floats) -> Floats:
         gradient = gradient[: self.steady].copy()
-        if self._chain_free.any():
+        if point.variables.chain_slope is not None:
             entries = np.repeat(by_varying, np.diff(self._chain_start), axis=0).ravel()
             gradient += np.bincount(
                 self._chain_variable, entries * point.variables.chain_slope, self.steady

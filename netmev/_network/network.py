@@ -89,7 +89,8 @@ class Network:
             given = [name for name in ARC_ATTRIBUTES if name in attributes]
             if len(given) > 1:
                 raise InputError(
-                    f"The arc {show(parent)} -> {show(child)} has {labels(given)}. It may have only one."
+                    f"The arc {show(parent)} -> {show(child)} has {labels(given)}. It may have only"
+                    " one."
                 )
             parents.append(parent)
             children.append(child)
@@ -98,7 +99,8 @@ class Network:
         lost = list(nx.isolates(graph))
         if lost:
             raise InputError(
-                f"{counted(len(lost), 'node is', 'nodes are')} unreachable from the root ({labels(lost)})."
+                f"{counted(len(lost), 'node is', 'nodes are')} unreachable from the root"
+                f" ({labels(lost)})."
             )
         mu = {node: scale for node, scale in graph.nodes(data="mu") if graph.out_degree(node)}
         ends = (pd.Series(end, dtype=object) for end in (parents, children))
@@ -176,7 +178,8 @@ class Network:
             raise InputError("`by` is empty. Name at least one column.")
         given = dict.fromkeys(by, mu) if isinstance(mu, str | Real) else _scale_mapping(mu, [])
         names: list[str] = []
-        scales, nest_of, members = {}, [], []
+        scales: dict[Hashable, Any] = {}
+        nest_of, members = [], []
         for column in by:
             series = column_of(frame, column, "frame")
             present = np.flatnonzero(series.notna())

@@ -49,7 +49,8 @@ class Values:
         except TypeError:
             raise InputError(f"{what} must be a number or an expression.") from None
         number, place = np.full(len(found) + 1, np.nan), np.full(len(found) + 1, -1, np.int32)
-        texts, nodes = [], []
+        texts: list[str] = []
+        nodes: list[Node] = []
         for i, value in enumerate(found):
             node = None if isinstance(value, float) else parse(value, what)
             if node is None or node.op == "constant":
@@ -116,8 +117,9 @@ def build(
     faults = {
         "value must be a finite number or an expression": ~np.isfinite(arc.number) & (arc.term < 0),
         "alpha may not be negative": (role == Role.ALPHA) & (arc.number < 0),
-        "share must lie between 0 and 1": (role == Role.SHARE)
-        & ((arc.number < 0) | (arc.number > 1)),
+        "share must lie between 0 and 1": (
+            (role == Role.SHARE) & ((arc.number < 0) | (arc.number > 1))
+        ),
     }
     for rule, bad in faults.items():
         if bad.any():
@@ -164,8 +166,8 @@ def _topological_order(nests: pd.Index, parent: Ints, child: Ints) -> Ints:
     ready = np.flatnonzero(waiting == 0)
     if len(ready) > 1:
         raise InputError(
-            f"A network has one root, but {len(ready):,} nests have no parent ({labels(nests[ready])})."
-            " Add arcs to them from a common root."
+            f"A network has one root, but {len(ready):,} nests have no parent"
+            f" ({labels(nests[ready])}). Add arcs to them from a common root."
         )
     rootless, order, degree = len(ready) == 0, [], np.diff(links.indptr)
     while len(ready):
@@ -249,8 +251,8 @@ def _require_rising_scales(structure: Structure) -> None:
     bad = np.flatnonzero(mu[child] < floor)
     if len(bad):
         shown = (
-            f"{show(nests[child[i]])} has {mu[child[i]]:g} under {show(nests[parent[i]])}, which has"
-            f" at least {floor[i]:g}"
+            f"{show(nests[child[i]])} has {mu[child[i]]:g} under {show(nests[parent[i]])}, which"
+            f" has at least {floor[i]:g}"
             for i in bad
         )
         raise InputError(

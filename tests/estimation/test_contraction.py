@@ -74,6 +74,14 @@ def test_standard_errors_equal_the_estimators_response_to_the_counts():
         assert_allclose(fit.covariance(kind), response / frame.n.to_numpy() @ response.T, rtol=0.02)
 
 
+def test_a_column_shifted_by_alternative_changes_only_the_constants():
+    frame = market(nm.Network.cross_nested(NESTS, 3))
+    model = nm.Model("b * x", ["b"], network=nm.Network.cross_nested(NESTS, "mu"))
+    fits = [model.fit(long(frame.assign(x=frame.x + k * frame.id)), constants=True) for k in (0, 3)]
+    assert_allclose(fits[0].params, fits[1].params, rtol=1e-5)
+    assert_allclose(fits[0].covariance(), fits[1].covariance(), rtol=1e-4)
+
+
 def test_what_the_constants_absorb_is_not_identified():
     with pytest.warns(nm.EstimationWarning, match="does not depend on 'c'"):
         nm.Model("b * x + c * id", ["b", "c"]).fit(long(market()), constants=True)

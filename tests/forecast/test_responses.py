@@ -175,7 +175,7 @@ def test_diversion(seed):
 
 
 def test_diversion_from_a_share_far_below_rounding():
-    """Half of the tiny nest is withdrawn: the nest keeps 2^-1/mu of its demand, all on the other half."""
+    """With one of its two members withdrawn, the tiny nest keeps 2^(-1/mu) of its demand."""
     products = pd.DataFrame({"id": range(4), "u": [-60, -60, 0, np.log(3)]})
     data = nm.ChoiceData.from_tables(None, alternatives=products, alternative="id")
     ratios = (
