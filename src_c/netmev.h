@@ -116,6 +116,7 @@ typedef struct {
     const int64_t *start; /* (situations + 1) */
     const int32_t *row;   /* increasing within a situation */
     const double *weight;
+    const int64_t *arc_start; /* (cells + 1): counts the arcs into them */
 } nm_cells;
 
 /* Variables [0, steady) have one value; [steady, live) have one for each situation; the rest

@@ -87,11 +87,6 @@ static void locate(situation *s, int64_t index)
     s->cell_weight = job->cells.weight + job->cells.start[index];
 }
 
-INLINE int64_t cell_degree(const situation *s, int64_t cell)
-{
-    return s->arc_start[s->cell_row[cell] + 1] - s->arc_start[s->cell_row[cell]];
-}
-
 /* The spans depend on the situation alone, never on the threads, and so does every sum. */
 static void choose_spans(situation *s, int split)
 {
@@ -187,8 +182,8 @@ static int prepare_situation(situation *s, int64_t index, int split, const nm_su
     nm_workspace *ws = s->workspace[0];
     locate(s, index);
     choose_spans(s, split);
-    int64_t cell_arcs = 0;
-    for (int64_t cell = 0; cell < s->cells; cell++) cell_arcs += cell_degree(s, cell);
+    const int64_t *before = s->cells ? s->job->cells.arc_start + s->job->cells.start[index] : NULL;
+    const int64_t cell_arcs = before ? before[s->cells] - before[0] : 0;
     do lay_out(s, &ws->for_situation, sums, cell_arcs);
     while (!arena_fits(&ws->for_situation));
     if (ws->for_situation.failed) {
@@ -196,8 +191,7 @@ static int prepare_situation(situation *s, int64_t index, int split, const nm_su
         return 0;
     }
     s->cell_start[0] = 0;
-    for (int64_t cell = 0; cell < s->cells; cell++)
-        s->cell_start[cell + 1] = s->cell_start[cell] + cell_degree(s, cell);
+    for (int64_t cell = 1; cell <= s->cells; cell++) s->cell_start[cell] = before[cell] - before[0];
     for (int64_t k = 0; k < s->nests; k++)
         s->scale[k] = (nest_scale){variable_value(s, s->scale_variable[k]), -DBL_MAX};
     find_center(s, ws);

@@ -31,6 +31,12 @@ INLINE vec load(const double *p) { return *(const loose_vec *)p; }
 INLINE void store(double *p, vec x) { *(loose_vec *)p = x; }
 INLINE vec splat(double x) { return x - (vec){0}; }
 
+/* The address may lie past the end of an array: a prefetch never faults. */
+INLINE void prefetch(const void *p, size_t ahead)
+{
+    __builtin_prefetch((const void *)((uintptr_t)p + ahead), 0, 2);
+}
+
 #define pick(mask, yes, no) blend((bits)(mask), yes, no)
 INLINE vec blend(bits mask, vec yes, vec no)
 {

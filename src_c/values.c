@@ -26,12 +26,19 @@ static void raise_shifts(const situation *s, span *part, const tile *t)
     }
 }
 
-/* sum[parent] += p record, on every arc. */
-INLINE void sum_records(const tile *from, double *sum, int64_t width, int64_t size)
+/* sum[parent] += p record, on every arc. This loop waits on its own stores, so it also fetches the
+ * next tile of each column. */
+INLINE void sum_records(const nm_workspace *ws, double *sum, int64_t width, int64_t size, int dense)
 {
-    const tile t = *from;
-#pragma GCC unroll 2
-    for (int64_t i = 0; i < t.arcs; i++)
+    const tile t = ws->tile;
+    int64_t i = 0;
+    for (int line = 0; line < t.rows; line += 8) {
+        for (int f = 0; f < dense; f++) prefetch(ws->field[f], (NM_TILE + line) * sizeof(double));
+        for (const int64_t end = MIN(t.arcs, i + (t.arcs * 8 + NM_TILE - 1) / NM_TILE); i < end;
+             i++)
+            axpy(sum + t.parent[i] * width, t.p[i], t.record + t.row[i] * size, width);
+    }
+    for (; i < t.arcs; i++)
         axpy(sum + t.parent[i] * width, t.p[i], t.record + t.row[i] * size, width);
 }
 
@@ -64,6 +71,9 @@ static void sum_leaves(void *context, int index, int thread)
 
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
+        for (int64_t c = cell; c < part->cell_last && s->cell_row[c] < first + NM_TILE; c++)
+            prefetch(s->arc_start + s->cell_row[c], 0);
+        prefetch(t->arc_start, 2 * NM_TILE * sizeof *t->arc_start);
         if (first == part->first || weigh_arcs(t, part->scale, HEADROOM)) {
             raise_shifts(s, part, t);
             weigh_arcs(t, part->scale, INFINITY);
@@ -74,8 +84,9 @@ static void sum_leaves(void *context, int index, int thread)
             for (int64_t i = 0; i < t->arcs; i++)
                 ((couple *)part->moment)[t->parent[i]] +=
                     t->p[i] * (couple){1, leaf_tangent(s, t, i)};
-        else if (s->record == 8) sum_records(t, part->moment, 8, 8);
-        else sum_records(t, part->moment, s->width, s->record);
+        else if (s->record == 8)
+            sum_records(s->workspace[thread], part->moment, 8, 8, s->job->program.dense);
+        else sum_records(s->workspace[thread], part->moment, s->width, s->record, 0);
         if (s->moments > 2 && t->b)
             for (int64_t i = 0; i < t->arcs; i++) part->moment_b[t->parent[i]] += t->p[i] * t->b[i];
         set_cells_aside(s, part, t, &cell);

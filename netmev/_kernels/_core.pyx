@@ -234,7 +234,9 @@ cdef class Problem:
         p.dense, p.lookups, p.seconds = program.dense, program.lookups, program.seconds
         p.output, p.second_pair = ints(program.output), ints(program.second_pair)
         if cells is not None:
-            self.job.cells = nm_cells(longs(cells.start), ints(cells.row), doubles(cells.weight))
+            self.job.cells = nm_cells(
+                longs(cells.start), ints(cells.row), doubles(cells.weight), longs(cells.arc_start)
+            )
         if graphs is None:
             return
         g.of_situation, g.nest_scale = ints(graphs.of_situation), ints(graphs.nest_scale)

@@ -49,6 +49,7 @@ cdef extern from "netmev.h" nogil:
         const int64_t *start
         const int32_t *row
         const double *weight
+        const int64_t *arc_start
 
     ctypedef struct nm_variables:
         int32_t steady, live

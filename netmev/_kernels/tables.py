@@ -106,6 +106,7 @@ class Cells:
     start: Ints
     row: Ints
     weight: Floats
+    arc_start: Ints
 
 
 @dataclass(frozen=True)

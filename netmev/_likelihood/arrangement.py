@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Ints, distinct, first_of_each
+from .._arrays import Ints, distinct, first_of_each, starts
 from .._data.choices import require_offered
 from .._data.layout import Layout
 from .._data.scope import Scope
 from .._data.tables import Table, Tables
 from .._errors import InputError
 from .._expressions.nodes import names_in
-from .._kernels.tables import Cells, Level
+from .._kernels.tables import Cells, Graphs, Level
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _without_unavailable(layout: Layout) -> Layout:
     )
 
 
-def gather_cells(arrangement: Arrangement) -> tuple[Cells, Ints, Ints]:
+def gather_cells(arrangement: Arrangement, graphs: Graphs) -> tuple[Cells, Ints, Ints]:
     """The chosen rows; the rows of `choices` that count, and the cell of each."""
     layout = arrangement.scope.layout
     choices = layout.tables.choices
@@ -94,4 +94,6 @@ def gather_cells(arrangement: Arrangement) -> tuple[Cells, Ints, Ints]:
     start = np.searchsorted(rows, layout.rows.row_start)
     within = rows - np.repeat(layout.rows.row_start[:-1], np.diff(start))
     weight = np.bincount(cell, choices.weighted_count[counting])
-    return Cells(start, within.astype(np.int32), weight), counting, cell
+    leaf = np.repeat(graphs.leaf_start[graphs.of_situation], np.diff(start)) + within
+    arc_start = starts(graphs.arc_start[leaf + 1] - graphs.arc_start[leaf])
+    return Cells(start, within.astype(np.int32), weight, arc_start), counting, cell

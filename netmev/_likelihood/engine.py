@@ -72,7 +72,9 @@ class Engine:
         self._sloped: dict[Node, Runner] = {}
         self.cells = None
         if estimating:
-            self.cells, self.counted_choices, self.cell_of_choice = gather_cells(self.arrangement)
+            self.cells, self.counted_choices, self.cell_of_choice = gather_cells(
+                self.arrangement, self.graphs
+            )
         self.runner = Runner(layout.rows, self.program, self.graphs, self.cells)
 
     def runner_with(self, slope: Node) -> Runner:
