@@ -1,12 +1,13 @@
 """Users' tables and the labels in them: reading keys, and matching one table's to another's."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._arrays import Ints
+from ._arrays import Hashes, Ints, mix
 from ._errors import InputError, counted, labels, require_type, show, suggestion
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -132,3 +133,15 @@ def locate(
             f" ({labels(unknown)}{where}).{suggestion(unknown[0], known)}"
         )
     return found
+
+
+def label_keys(index: pd.Index, salt: int) -> Hashes:
+    """A hash of each label that is the same in every process, whatever the other labels."""
+    if index.dtype.kind in "iu":
+        words = index.to_numpy().astype(np.uint64)
+    else:
+        values = index.to_numpy(object)
+        whole = np.array([isinstance(x, Integral) and abs(int(x)) < 2**63 for x in values], bool)
+        words = pd.util.hash_array(np.array([str(x) for x in values], object), categorize=False)
+        words[whole] = values[whole].astype(np.int64).astype(np.uint64)
+    return mix(mix(words) + np.uint64(salt))

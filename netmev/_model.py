@@ -7,15 +7,20 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from ._data.choice_data import ChoiceData
-from ._errors import EstimationWarning, require_count, require_option, require_type
+from ._errors import EstimationWarning, InputError, require_count, require_option, require_type
 from ._estimation.contraction import ContractedLikelihood
 from ._estimation.estimate import METHODS, estimate
 from ._forecast.calibration import read_constants
-from ._forecast.forecaster import Forecaster
+from ._forecaster import Forecaster
 from ._likelihood.engine import Compiler
 from ._likelihood.likelihood import Likelihood, loglikelihood_at
 from ._likelihood.parameters import as_series
 from ._likelihood.specification import specify
+from ._mixing.compiler import MixedCompiler
+from ._mixing.distributions import Distribution, Latent
+from ._mixing.draws import Draws
+from ._mixing.expansion import expand
+from ._mixing.measurement import LatentClasses, NormalIndicator, OrderedIndicator
 from ._network.network import Network
 from ._parameter import Parameter
 from ._result import Fit
@@ -29,6 +34,11 @@ class Model:
     utility: one expression for all alternatives, or a mapping from alternative to expression.
     parameters: names, or a mapping from name to a start value or a `Parameter`.
     definitions: named expressions, for use in the utility, the network and each other.
+    random: a distribution for some declared parameters, or a `Latent` for a new name.
+    correlated: True, or the random parameters whose underlying normals are correlated.
+    draws: by default 1,024 Sobol draws for each person.
+    indicators: for some columns, how they measure the latent variables.
+    classes: latent classes, each with its own values of some parameters.
     """
 
     def __init__(
@@ -38,8 +48,15 @@ class Model:
         *,
         network: Network | None = None,
         definitions: Mapping[str, str | float] | None = None,
+        random: Mapping[str, Distribution | Latent] | None = None,
+        correlated: bool | Iterable[str] = False,
+        draws: Draws | None = None,
+        indicators: Mapping[str, NormalIndicator | OrderedIndicator] | None = None,
+        classes: LatentClasses | None = None,
     ) -> None:
-        self._compiler = Compiler(specify(utility, parameters, network, definitions))
+        plain = specify(utility, parameters, network, definitions)
+        spec, mixing = expand(plain, random, correlated, draws, indicators, classes)
+        self._compiler = Compiler(spec) if mixing is None else MixedCompiler(spec, mixing)
 
     def __repr__(self) -> str:
         spec = self._compiler.spec
@@ -74,12 +91,23 @@ class Model:
         require_type(
             start, Mapping | pd.Series | Fit | None, "start", "a mapping, a Series or a Fit"
         )
-        engine = self._compiler.engine(data, estimating=True, shifted=constants)
+        compiler = self._compiler
+        if isinstance(compiler, MixedCompiler) and constants:
+            raise InputError(
+                "`constants=True` is for models without mixing. Use asc[alternative] instead."
+            )
+        if isinstance(compiler, MixedCompiler):
+            engine = compiler.simulator(data).engine
+        else:
+            engine = compiler.engine(data, estimating=True, shifted=constants)
         engine.require_listed_members()
         if isinstance(start, Fit):
             start = start.params[start.params.index.isin(engine.parameters.names)]
         given = None if start is None else as_series(start, "start")
-        likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
+        if isinstance(compiler, MixedCompiler):
+            likelihood: Likelihood = compiler.likelihood(data, given)
+        else:
+            likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
         fit = Fit(
             self._compiler, likelihood, estimate(likelihood, method, max_iterations, progress)
         )
@@ -92,10 +120,15 @@ class Model:
 
         solver: "splu" has SciPy factorise each situation's I - P for `value_and_gradient`.
         """
+        if isinstance(self._compiler, MixedCompiler):
+            require_option(solver, ["sweep"], "solver")
+            return self._compiler.likelihood(data, None)
         return Likelihood(self._compiler.engine(data, estimating=True), solver)
 
     def loglikelihood(self, data: ChoiceData, params: Params) -> float:
         """Fixed parameters may be left out of `params`."""
+        if isinstance(self._compiler, MixedCompiler):
+            return self._compiler.simulator(data).loglikelihood(as_series(params))
         return loglikelihood_at(self._compiler.engine(data, estimating=True), as_series(params))
 
     def at(self, params: Params, *, constants: pd.Series | None = None) -> Forecaster:

@@ -4,12 +4,14 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from ._arrays import Floats
 from ._estimation.estimate import Estimate
 from ._expressions.evaluate import evaluate
 from ._likelihood.likelihood import Likelihood
+from ._mixing.likelihood import MixedLikelihood
 
 _WIDTH = 80
 
@@ -28,12 +30,16 @@ def summarise(
     kind: str,
     problems: Sequence[str],
     active: Sequence[str],
+    simulation_error: float,
+    correlations: pd.DataFrame,
 ) -> Summary:
     choices = likelihood._engine.tables.choices
     assert choices is not None
-    clustered = kind == "robust" and choices.person is not None
+    mixed = likelihood._simulator.mixing if isinstance(likelihood, MixedLikelihood) else None
+    panel = choices.person is not None
+    clustered = panel and (kind == "robust" or mixed is not None)
     notes = [f"Standard errors: {kind}{', clustered by person' if clustered else ''}."]
-    if kind != "robust" and (choices.weight is not None or choices.person is not None):
+    if kind != "robust" and (choices.weight is not None or (panel and not clustered)):
         notes[0] += (
             f" With {'a panel' if choices.weight is None else 'weights'}, prefer summary('robust')."
         )
@@ -41,6 +47,17 @@ def summarise(
         notes.append(
             f"{np.isfinite(estimate.constants).sum():,} constants match the sample's shares; all"
             " but one count as parameters."
+        )
+    if mixed is not None and mixed.random:
+        draws = mixed.draws
+        notes.append(
+            f"Draws: {draws.count:,} {draws.kind},"
+            f" {'shared by all' if draws.shared else 'for each person'}. Simulation error of the"
+            f" log-likelihood: {simulation_error:.2f}."
+        )
+        notes.append(
+            "Random:"
+            f" {', '.join(f'{name} {type(x).__name__}' for name, x in mixed.random.items())}."
         )
     if active:
         notes.append(
@@ -53,6 +70,7 @@ def summarise(
         _statistics(likelihood, estimate),
         _parameter_table(likelihood, estimate, covariance),
         _scale_table(likelihood, estimate, covariance),
+        _correlation_table(correlations),
         _paragraphs(notes),
     ]
     return Summary("\n\n".join(block for block in blocks if block))
@@ -104,6 +122,10 @@ def _heading(likelihood: Likelihood, estimate: Estimate) -> str:
             if structure.parent[: structure.start[nests]].any()
             else "Cross-nested logit"
         )
+    if isinstance(likelihood, MixedLikelihood):
+        mixing = likelihood._simulator.mixing
+        prefix = "Hybrid" if mixing.indicators else "Mixed" if mixing.random else "Latent-class"
+        family = f"{prefix} {family[0].lower()}{family[1:]}"
     state = "converged" if estimate.ending == "converged" else f"NOT CONVERGED ({estimate.ending})"
     return f"{family}: {state} after {estimate.iterations} iterations ({estimate.method})"
 
@@ -114,6 +136,8 @@ def _statistics(likelihood: Likelihood, estimate: Estimate) -> str:
     assert choices is not None
     if estimate.constants is not None:
         count += int(np.isfinite(estimate.constants).sum()) - 1
+    if isinstance(likelihood, MixedLikelihood) and likelihood._simulator.mixing.indicators:
+        null = 0  # the null model says nothing of the indicators, so it is no yardstick
     made = float(choices.count[engine.counted_choices].sum())
     sample = [
         ("Choices", f"{made:,.12g}"),
@@ -125,7 +149,7 @@ def _statistics(likelihood: Likelihood, estimate: Estimate) -> str:
     ]
     sample = sorted(sample, key=lambda pair: not pair[1])
     quality = [
-        ("Null log-likelihood", f"{null:,.3f}"),
+        ("Null log-likelihood", f"{null:,.3f}" if null else ""),
         ("Final log-likelihood", f"{final:,.3f}"),
         ("Rho-squared", f"{1 - final / null:.4f}" if null else ""),
         ("Adjusted rho-squared", f"{1 - (final - count) / null:.4f}" if null else ""),
@@ -165,6 +189,20 @@ def _parameter_table(likelihood: Likelihood, estimate: Estimate, covariance: Flo
         )
     ]
     return _table([["Parameter", "Estimate", "Std. error", "t", "p", ""], *rows], left=(0, 5))
+
+
+def _correlation_table(table: pd.DataFrame) -> str:
+    rows = [
+        [str(name), _number(value), _number(error, 3), *_test(value, error, 2)]
+        for name, value, error in zip(
+            table.index, table["estimate"], table["std_error"], strict=True
+        )
+    ]
+    return (
+        _table([["From the Cholesky factor", "Estimate", "Std. error", "t", "p"], *rows])
+        if rows
+        else ""
+    )
 
 
 def _scale_table(likelihood: Likelihood, estimate: Estimate, covariance: Floats) -> str:

@@ -1,6 +1,7 @@
 """A fitted model: estimates, their covariance, and what to beware of."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ from ._data.choice_data import ChoiceData
 from ._errors import InputError, labels, require_option, require_type
 from ._estimation.covariance import KINDS, covariance_root
 from ._estimation.estimate import Estimate
-from ._forecast.forecaster import Columns, Forecaster, Labels
 from ._forecast.groups import Grouping
+from ._forecaster import Columns, Forecaster, Labels
 from ._likelihood.engine import Compiler
 from ._likelihood.likelihood import Likelihood
+from ._mixing.compiler import MixedCompiler
+from ._mixing.expansion import correlation_formulas
+from ._mixing.likelihood import MixedLikelihood
 from ._report import Summary, summarise
 from ._uncertainty import derive, propagate, within_unit_interval
 
+_FEW_DRAWS = 0.35  # a person's relative simulation error
 _UNFINISHED = {
     "interrupted": "The fit was interrupted. These are the best values so far",
     "iteration limit": "The fit reached its iteration limit before it converged",
@@ -70,6 +75,28 @@ class Fit(Forecaster):
         diagnosis, names = self._estimate.diagnosis, self._likelihood._constraints.labels
         return [] if diagnosis is None else list(dict.fromkeys(names[i] for i in diagnosis.active))
 
+    @cached_property
+    def _simulation_errors(self) -> tuple[float, float]:
+        likelihood = self._likelihood
+        if not isinstance(likelihood, MixedLikelihood) or self._estimate.ending == "interrupted":
+            return (np.nan if isinstance(likelihood, MixedLikelihood) else 0.0), 0.0
+        return likelihood._simulator.simulation_error(
+            likelihood._engine.point(self._params.to_numpy())
+        )
+
+    @property
+    def simulation_error(self) -> float:
+        """The standard error that the draws give the log-likelihood; 0 without draws."""
+        return self._simulation_errors[0]
+
+    def correlations(self, *, kind: str = "hessian", level: float = 0.95) -> pd.DataFrame:
+        """As `derived`: the standard deviations (`b_sd`) and correlations (`corr[a,b]`) of the
+        correlated parameters' underlying normals."""
+        names = (
+            self._compiler.mixing.correlated if isinstance(self._compiler, MixedCompiler) else []
+        )
+        return self.derived(correlation_formulas(names), kind=kind, level=level)
+
     @property
     def problems(self) -> list[str]:
         """Sentences on whatever did not converge or is not identified. Empty for a sound fit."""
@@ -84,6 +111,12 @@ class Fit(Forecaster):
             )
         if diagnosis is None:
             return
+        if self._simulation_errors[1] > _FEW_DRAWS:
+            yield (
+                "Too few draws: a typical person's likelihood is simulated to only"
+                f" {min(self._simulation_errors[1], 1):.0%}, which biases the estimates. Fit again"
+                " with more, from this start."
+            )
         scale = self._likelihood._constraints.is_scale
         for sign, word in (1, "+"), (-1, "-"):
             names = self._names[
@@ -138,6 +171,8 @@ class Fit(Forecaster):
             kind,
             self.problems,
             self.active_constraints,
+            self.simulation_error,
+            self.correlations(kind=kind),
         )
 
     def derived(

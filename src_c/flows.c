@@ -57,6 +57,9 @@ static void weigh_cells(const situation *s, span *part, int64_t first, int64_t l
         sum[cell - first] = flow;
     }
     log_in_place(sum, last - first);
+    for (int64_t cell = first; s->job->by_cell && cell < last; cell++)
+        s->job->by_cell[s->job->cells.start[s->index] + cell] =
+            top[cell - first] + sum[cell - first];
     for (int64_t cell = first; cell < last; cell++)
         add_exactly(&part->loglikelihood, &part->lost,
                     s->cell_weight[cell] * (top[cell - first] + sum[cell - first]));

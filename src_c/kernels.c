@@ -14,6 +14,7 @@
 #include "forecast.c"
 #include "simulate.c"
 #include "prepare.c"
+#include "panel.c"
 #include "solve.c"
 
 #define TABLE(isa)                                                                                 \

@@ -47,8 +47,8 @@ typedef enum {
     NM_BOXCOX
 } nm_op;
 
-/* What indexes a column. */
-typedef enum { NM_BY_ALTERNATIVE, NM_BY_SITUATION, NM_BY_OFFER, NM_BY_ROW } nm_level;
+/* What indexes a column. One by draw holds floats, and starts at the job's row `from`. */
+typedef enum { NM_BY_ALTERNATIVE, NM_BY_SITUATION, NM_BY_OFFER, NM_BY_ROW, NM_BY_DRAW } nm_level;
 
 /* Flags that a job can raise. */
 enum { NM_NO_MEMORY = 1, NM_BAD_UTILITY = 2, NM_BAD_AVAILABILITY = 4, NM_EMPTY_SITUATION = 8 };
@@ -65,6 +65,7 @@ typedef enum {
     NM_ARC_FLOWS,   /* F, and F_k P_ka for each arc of the whole network */
     NM_SIMULATE,    /* a choice for each walker */
     NM_TRANSITION,  /* V for each node and P for each arc of one situation */
+    NM_PANEL,       /* the mixed log-likelihood and score of each person */
     NM_OUTPUT       /* the program's first output for each row; needs no graph */
 } nm_mode;
 
@@ -80,6 +81,7 @@ typedef struct {
 typedef struct {
     const int32_t *code; /* (instructions, 5): op, target register, three operands */
     int32_t stop[3];     /* instructions needed for derivatives of order 0, 1 and 2 */
+    int32_t once;        /* leading instructions that give the same for all of a person's draws */
     int32_t registers;
     const double *constant;
     const double *const *column;
@@ -142,6 +144,22 @@ typedef struct {
     int32_t *choice;   /* the alternative, or -1 */
 } nm_walkers;
 
+/* Persons with their choices, where U = x'z for coefficients z that vary by draw. The program's
+ * first derivatives are the z, then one for each entry. */
+typedef struct {
+    const int64_t *start;           /* (persons + 1), into the choices */
+    const int32_t *situation, *row; /* (choices) */
+    const double *times;            /* (choices) */
+    int64_t situations, most_nodes, most_arcs;
+    const int64_t *row_start; /* (situations + 1) */
+    const double *x;          /* (rows, coefficients) */
+    const uint8_t *open;      /* (rows): available */
+    int32_t coefficients, entries;
+    const int32_t *entry;  /* (entries, 2): a coefficient, or -1 for the log-weight; a variable */
+    double *loglikelihood; /* (persons) */
+    double *score;         /* (persons, steady), or NULL */
+} nm_panel;
+
 typedef struct {
     nm_mode mode;
     nm_rows rows;
@@ -165,6 +183,8 @@ typedef struct {
     double *d_logsum;        /* (situations) */
     nm_slope slope;
     nm_walkers walkers;
+    nm_panel panel;
+    double *by_cell; /* (cells): log F */
 } nm_job;
 
 /* What a run of situations adds up. One thread writes it at a time. */

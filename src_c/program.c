@@ -8,6 +8,11 @@ static const double *read_column(const nm_job *job, int column, int64_t index, i
     const double *x = job->program.column[column];
     const int level = job->program.column_level[column];
     if (level == NM_BY_ROW) return x + rows->row_start[index] + first;
+    if (level == NM_BY_DRAW) {
+        const float *draw = (const float *)x + (rows->row_start[index] + first - job->from);
+        for (int i = 0; i < count; i++) out[i] = draw[i];
+        return out;
+    }
     for (int done = 0; done < count; index++, first = 0) {
         int64_t left = rows->row_start[index + 1] - rows->row_start[index] - first;
         int64_t offer = rows->offer_start[index] + first;
@@ -28,7 +33,7 @@ static void run_program(const nm_job *job, nm_workspace *ws, int order, int64_t 
 {
     const nm_program *program = &job->program;
     const double *value = job->variables.value;
-    for (int step = 0; step < program->stop[order]; step++) {
+    for (int step = first ? program->once : 0; step < program->stop[order]; step++) {
         const int32_t *code = program->code + 5 * step;
         double *out = ws->storage + (int64_t)code[1] * NM_TILE;
         const double *result = out;

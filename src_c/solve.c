@@ -131,6 +131,7 @@ static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm
     situation s;
     if (!begin(&s, job, last, &ws, 1)) return NM_NO_MEMORY;
     if (job->mode == NM_OUTPUT) write_output(job, ws, first, last);
+    else if (job->mode == NM_PANEL) run_panel(job, ws, first, last);
     else
         for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
     return ws->flags;
@@ -141,7 +142,7 @@ static int run_split(const nm_job *job, int64_t index, nm_sums *sums, nm_workspa
 {
     situation s;
     int flags = 0;
-    if (job->mode == NM_OUTPUT) return run(job, index, index + 1, sums, ws[0]);
+    if (job->mode >= NM_PANEL) return run(job, index, index + 1, sums, ws[0]);
     if (!begin(&s, job, index + 1, ws, threads)) return NM_NO_MEMORY;
     s.parallel = parallel;
     solve(&s, index, 1, sums);

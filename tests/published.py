@@ -38,13 +38,15 @@ def swissmetro_data(frame=None, **options):
     )
 
 
-def swissmetro_model(network=None, extra=(), time="{} / 100"):
+def swissmetro_model(network=None, extra=(), time="{} / 100", **mixing):
     utility = {
         1: f"asc_train + b_time * {time.format('TRAIN_TT')} + b_cost * TRAIN_CO * (GA == 0) / 100",
         2: f"b_time * {time.format('SM_TT')} + b_cost * SM_CO * (GA == 0) / 100",
         3: f"asc_car + b_time * {time.format('CAR_TT')} + b_cost * CAR_CO / 100",
     }
-    return nm.Model(utility, ["asc_train", "asc_car", "b_time", "b_cost", *extra], network=network)
+    return nm.Model(
+        utility, ["asc_train", "asc_car", "b_time", "b_cost", *extra], network=network, **mixing
+    )
 
 
 def swissmetro_logit():
@@ -79,6 +81,57 @@ def electricity_logit():
     frame = frame.rename(columns={name: f"x_{name}" for name in names})
     data = nm.ChoiceData.from_long(frame, situation="chid", alternative="alt", chosen="choice")
     return nm.Model(" + ".join(f"{name} * x_{name}" for name in names), names), data
+
+
+def electricity_mixed(draws=None, lognormal=False, **options):
+    frame = pd.read_csv(shared("data/electricity_long.csv"))
+    names = ["pf", "cl", "loc", "wk", "tod", "seas"]
+    frame = frame.rename(columns={name: f"x_{name}" for name in names})
+    data = nm.ChoiceData.from_long(
+        frame, situation="chid", alternative="alt", chosen="choice", person="id"
+    )
+    random = dict.fromkeys(names, nm.Normal())
+    if lognormal:
+        random = dict.fromkeys(names[1:4], nm.Normal()) | dict.fromkeys(names[4:], nm.LogNormal(-1))
+    utility = " + ".join(f"{name} * x_{name}" for name in names)
+    return nm.Model(utility, names, random=random, draws=draws, **options), data
+
+
+def electricity_mixed_normal(draws=None):
+    return electricity_mixed(draws)
+
+
+def electricity_mixed_lognormal(draws=None):
+    return electricity_mixed(draws, lognormal=True)
+
+
+def swissmetro_panel_mixed_nested(draws=None):
+    network = nm.Network.nested({"existing": [1, 3]}, mu={"existing": "mu_existing"})
+    model = swissmetro_model(network, random={"b_time": nm.Normal()}, draws=draws)
+    return model, swissmetro_data(person="ID")
+
+
+def optima_hybrid(draws=None):
+    frame = pd.read_csv(shared("data/optima.dat"), sep="\t")
+    answers = ["Envir01", "Envir02", "Mobil11", "Mobil16"]
+    frame = frame[frame.Choice.isin([0, 1, 2]) & frame[answers].isin([1, 2, 3, 4, 5]).all(axis=1)]
+    mean = (
+        "g_cars * (NbCar > 1) + g_education * (Education >= 6) + g_season_ticket * (GenAbST == 1)"
+    )
+    model = nm.Model(
+        {
+            0: "b_time_pt * TimePT / 60 + b_cost * MarginalCostPT / 10",
+            1: "asc_car + b_time_car * TimeCar / 60 + b_cost * CostCarCHF / 10 + b_latent_car * L",
+            2: "asc_slow + b_distance * distance_km / 5",
+        },
+        list(reference("optima_hybrid")["estimates"]),
+        random={"L": nm.Latent(mean)},
+        indicators={
+            k: nm.NormalIndicator(f"intercept_{k} + loading_{k} * L", f"sigma_{k}") for k in answers
+        },
+        draws=draws,
+    )
+    return model, nm.ChoiceData.from_wide(frame, alternatives=[0, 1, 2], choice="Choice")
 
 
 def _modecanada(frame, name, network=None):

@@ -110,7 +110,14 @@ class ChoiceData:
                 tables.columns.add_frame(table, frames[table.value])
         tables = _with_keys(tables, situation, alternative, available)
         if choices is None:
-            return cls(without_choices(tables, weight))
+            listed = person is not None and person in list(frames.get("situations", ()))
+            return cls(
+                without_choices(
+                    tables,
+                    weight,
+                    key_of(frames["situations"], person, "situations") if listed else None,
+                )
+            )
 
         choices = frames["choices"]
         if choice is None:
@@ -164,7 +171,13 @@ class ChoiceData:
             differs = persons != persons[first_of_each(situation_of)[situation_of]]
             require_constant(differs, situation_of, tables, f"The person {show(person)}")
         if chosen is None:
-            return cls(without_choices(tables, weight))
+            return cls(
+                without_choices(
+                    tables,
+                    weight,
+                    None if persons is None else persons[first_of_each(situation_of)],
+                )
+            )
 
         amounts = Column(column_of(frame, chosen, "frame"), chosen).numbers[order]
         if np.isnan(amounts).any():
@@ -215,13 +228,13 @@ class ChoiceData:
             for place, (label, rule) in zip(listed, available.items(), strict=True):
                 rules[place] = expression(rule, tables, f"The availability of {show(label)}")
             tables = replace(tables, available=tuple(rules))
+        persons = None if person is None else key_of(frame, person, "frame")
         if choice is None:
-            return cls(without_choices(tables, weight))
+            return cls(without_choices(tables, weight, persons))
 
         chosen = key_of(frame, choice, "frame")
         which = locate(chosen, keys, f"column {show(choice)}", "`alternatives`", frame.index)
         made = Choices(frame.index, np.arange(len(frame)), which, np.ones(len(frame)))
-        persons = None if person is None else key_of(frame, person, "frame")
         return cls(with_choices(tables, made, weight, persons))
 
 
@@ -261,12 +274,15 @@ def _with_offers(
         )
     tables.columns.add_frame(Table.OFFERS, frame, None if in_order else order)
     count = len(tables.situations)
-    return replace(
-        tables,
-        menu=np.arange(count),
-        menu_start=starts(np.bincount(situation, minlength=count)),
-        offer_alternative=alternative[order].astype(np.int32),
-    ), order
+    return (
+        replace(
+            tables,
+            menu=np.arange(count),
+            menu_start=starts(np.bincount(situation, minlength=count)),
+            offer_alternative=alternative[order].astype(np.int32),
+        ),
+        order,
+    )
 
 
 def _with_keys(tables: Tables, situation: Any, alternative: Any, available: Any) -> Tables:

@@ -76,8 +76,9 @@ def with_choices(tables: Tables, choices: Choices, weight: Any, person: pd.Index
     return replace(tables, choices=replace(choices, weight=weights))
 
 
-def without_choices(tables: Tables, weight: Any) -> Tables:
+def without_choices(tables: Tables, weight: Any, person: pd.Index | None) -> Tables:
     """For forecasting. A weight is then the situation's, and may not vary among its offers."""
+    tables = replace(tables, situation_person=person)
     scope = Scope(Layout.of(tables))
     if weight is None:
         return tables

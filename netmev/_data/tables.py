@@ -98,6 +98,7 @@ class Tables:
     available: tuple[Node, ...] = ()  # one expression, or one for each alternative
     choices: Choices | None = None
     situation_weight: Floats | None = None  # of data without choices
+    situation_person: pd.Index | None = None  # likewise
     withdrawn: Bools | None = None  # by alternative
 
     @classmethod

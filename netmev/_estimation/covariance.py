@@ -1,44 +1,11 @@
 """The three kinds of covariance, each as a matrix L with covariance L L'."""
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy import sparse
 
 from .._arrays import Bools, Floats
 from .._likelihood.likelihood import Likelihood
 
 KINDS = ("hessian", "robust", "bhhh")
-
-
-def score_products(likelihood: Likelihood, x: Floats, robust: bool) -> Floats:
-    """The sum of s s' over choices, weighted once; or, if robust, that of (w s)(w s)' over
-    independent units, which in a panel are persons."""
-    engine = likelihood._engine
-    choices, rows, cell = engine.tables.choices, engine.counted_choices, engine.cell_of_choice
-    assert choices is not None
-    noise = likelihood._noise_of_constants(x) if robust else None
-
-    def blocks() -> Iterator[tuple[slice, Floats]]:
-        for cells, scores in likelihood._scores(x):
-            yield cells, scores if noise is None else scores + noise[cells]
-
-    weight = choices.weighted_count[rows]
-    if robust and choices.person is not None:
-        persons = sparse.csc_array((weight, (choices.person[rows], cell)))
-        sums = np.zeros((persons.shape[0], len(x)))
-        for cells, scores in blocks():
-            part = persons[:, cells].tocsr()
-            present = np.flatnonzero(np.diff(part.indptr))
-            sums[present] += part[present] @ scores
-        return sums.T @ sums
-    if robust and choices.weight is not None:
-        weight = weight * choices.weight[rows]
-    root, result = np.sqrt(np.bincount(cell, weight)), np.zeros((len(x), len(x)))
-    for cells, scores in blocks():
-        scores *= root[cells, None]
-        result += scores.T @ scores
-    return result
 
 
 def covariance_root(
@@ -49,7 +16,7 @@ def covariance_root(
     if kind != "hessian":
         # In the basis `root` the curvature is the identity, so the scores' products are near it.
         values, vectors = np.linalg.eigh(
-            root.T @ score_products(likelihood, x, kind == "robust") @ root
+            root.T @ likelihood._score_products(x, kind == "robust") @ root
         )
         basis, known = root @ vectors, values > 1e-10 * values.max(initial=0)
         root = basis[:, known] * values[known] ** (0.5 if kind == "robust" else -0.5)

@@ -12,7 +12,6 @@ from .search import Search
 
 # Curvature is scaled to a unit diagonal, except where it is below _FLOOR for each choice.
 _FLOOR = 1e-2
-_FLAT = 1e-10
 _INVOLVED = 1e-4  # a parameter's part in a flat direction
 
 
@@ -48,16 +47,19 @@ def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
     model = Quadratic(search, point, scale, np.arange(len(scale)))
     values, vectors = _along(model.normals, model.curvature)
     pinned = np.linalg.norm(vectors, axis=1) < 1e-8
-    curved = values > _FLAT
+    curved = values > search.likelihood._flat
     root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
     uphill = list(vectors[:, ~curved][:, :3].T / scale)  # a saddle, or an inflection
+    uphill += [
+        np.eye(1, len(scale), i)[0] for i in np.flatnonzero(search.likelihood._spreads & pinned)
+    ]
 
     # A ridge that happens to end on a bound is still a ridge.
     flat = vectors[:, ~curved]
     pressed = model.multipliers > 1e-7 * np.sqrt(search.mean_weight)
     if not pressed.all():
         values, vectors = _along(model.normals[pressed], model.curvature)
-        flat = np.hstack([flat, vectors[:, np.abs(values) <= _FLAT]])
+        flat = np.hstack([flat, vectors[:, np.abs(values) <= search.likelihood._flat]])
     groups = _groups(flat) if outcome.stationary else []
 
     # The likelihood also levels off toward infinity, but then it falls on the way back.

@@ -13,6 +13,7 @@ from .._likelihood.likelihood import Likelihood
 from .diagnosis import Diagnosis, diagnose
 from .newton import newton
 from .search import Iterate, Search
+from .secant import SecantSearch
 from .trust_constr import trust_constr
 
 METHODS = ("trust-constr", "newton")
@@ -34,7 +35,9 @@ class Estimate:
 def estimate(
     likelihood: Likelihood, method: str, max_iterations: int, progress: bool | None
 ) -> Estimate:
-    search = Search(likelihood, max_iterations, progress)
+    search = (Search if likelihood._exact_hessian else SecantSearch)(
+        likelihood, max_iterations, progress
+    )
     diagnosis = None
     try:
         with one_blas_thread():
@@ -52,6 +55,10 @@ def _maximise(search: Search, method: str) -> tuple[Iterate, Ending, Diagnosis]:
     point = _warm_start(search)
     if method == "trust-constr" and len(point.x) and not search.exhausted:
         point = trust_constr(search, point)
+    if isinstance(search, SecantSearch):
+        point = newton(search, point, enough=1e-9 * search.mean_weight).point
+        search.exact = True
+        point = search.at(point.x)
     while True:
         outcome = newton(search, point)
         diagnosis = diagnose(search, outcome, likelihood.start)
@@ -91,7 +98,7 @@ def _fit_linear_part(search: Search) -> Iterate:
             "The log-likelihood's derivatives are not finite at the start. Give other start values."
         )
     linear = likelihood._linear_parameters
-    if linear.any() and not linear.all():
+    if linear.any() and not linear.all() and likelihood._exact_hessian:
         return newton(search, point, linear, enough=0.01 * search.total_weight).point
     return point
 

@@ -121,7 +121,7 @@ def newton(
     index = np.arange(len(point.x)) if movable is None else np.flatnonzero(movable)
     weight = search.mean_weight
     damping, polishing, trusted = 1e-3 * search.total_weight, 0, True
-    negligible = max(enough, GAIN_TOLERANCE * weight)
+    negligible = enough or GAIN_TOLERANCE * weight
     step = np.zeros(len(point.x))
     while len(index):
         model = Quadratic(search, point, diagonal_scale(search, point, weight), index)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.tables import OPERATIONS, Program
+from .._kernels.tables import BY_DRAW, OPERATIONS, Program
 from .nodes import Array, Node, walk
 
 
@@ -14,12 +14,13 @@ def assemble(
     dense: Sequence[Node] = (),
     lookups: Sequence[tuple[Node, Node]] = (),
     seconds: Sequence[tuple[int, int, Node]] = (),
+    once: Sequence[Node] = (),
 ) -> Program:
     """Compiles the outputs, in an order such that lower derivatives need only a prefix.
 
     Parameters must already be numbered as the kernels' variables. `dense` holds derivatives;
     `lookups`, pairs of a derivative and the array that names its variable; `seconds`, two slots
-    and the derivative by both.
+    and the derivative by both. The nodes in `once` are computed on a situation's first tile only.
     """
     stages = [
         [utility] if available is None else [utility, available],
@@ -27,10 +28,10 @@ def assemble(
         [node for _, _, node in seconds],
     ]
     outputs = [node for stage in stages for node in stage]
-    order = walk(outputs)
+    order = walk([*once, *outputs])
     step_of = {node: step for step, node in enumerate(order)}
     last_read = {arg: step for step, node in enumerate(order) for arg in node.args}
-    last_read |= dict.fromkeys(outputs, len(order))
+    last_read |= dict.fromkeys([*once, *outputs], len(order))
 
     register: dict[Node, int] = {}
     unused: list[int] = []
@@ -57,10 +58,13 @@ def assemble(
     return Program(
         code=code.ravel(),
         stop=[max(ends[: i + 1]) for i in range(3)],
+        once=len(walk(once)),
         registers=registers,
         constant=np.array(constants, np.float64),
         column=[x.values for x in arrays],
-        column_level=np.array([x.level for x in arrays], np.int32),
+        column_level=np.array(
+            [BY_DRAW if x.values.dtype == np.float32 else x.level for x in arrays], np.int32
+        ),
         utility=register[utility],
         available=-1 if available is None else register[available],
         dense=len(dense),

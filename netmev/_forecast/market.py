@@ -66,6 +66,11 @@ class Market:
     def size(self) -> int:
         return len(self.engine.tables.alternatives)
 
+    @property
+    def is_one_network(self) -> bool:
+        """Whether all its demand comes from one solution of the network."""
+        return len(self.engine.layout) == 1
+
     def shifted(self, offset: Floats) -> "Market":
         return replace(self, offset=offset if self.offset is None else self.offset + offset)
 
@@ -90,6 +95,11 @@ class Market:
     def run(
         self, request: Request, change: Change | None = None, situations: range | None = None
     ) -> Sums:
+        return self.checked(self.run_once(request, change, situations), request)
+
+    def run_once(
+        self, request: Request, change: Change | None = None, situations: range | None = None
+    ) -> Sums:
         engine, slope = self.engine, None if change is None else change.slope
         request = replace(request, alternatives=self.size, offset=self.offset)
         if slope is None:
@@ -97,6 +107,9 @@ class Market:
         runner = engine.runner if slope is None else engine.runner_with(slope)
         sums = runner.run(request, self.point.variables, situations)
         engine.check(sums.flags, self.point)
+        return sums
+
+    def checked(self, sums: Sums, request: Request) -> Sums:
         if sums.flags & Flag.EMPTY_SITUATION and request.mode != Mode.LOGSUM:
             self.logsums()
         return sums

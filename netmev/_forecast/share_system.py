@@ -112,7 +112,7 @@ class ShareSystem:
 
     def solve(self, b: Floats, tolerance: float, start: Floats | None = None) -> Floats:
         """b must sum to zero. The tolerance is relative, in the norm that weights by 1 / D."""
-        if len(self._market.engine.layout) == 1:
+        if self._market.is_one_network:
             return self._pooled(b)
         root = np.sqrt(self._inverse_diagonal)
         back = np.divide(1, root, out=np.zeros(len(b)), where=root > 0)

@@ -1,30 +1,17 @@
 """Simulated choices, with random terms that belong to the decision-maker."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 
-from .._arrays import Hashes, Ints, mix, ranges, starts
+from .._arrays import Ints, mix, ranges, starts
 from .._errors import InputError, labels, require_count
 from .._kernels.tables import Mode, Request, Walkers
+from .._labels import label_keys
 from .market import Market
 
 # With more alternatives than this, a race among a nest's children would be too slow.
 RACE_LIMIT = 1024
 MAX_CHOICES = 200_000_000
-
-
-def label_keys(index: pd.Index, salt: int) -> Hashes:
-    """A hash of each label that is the same in every process, whatever the other labels."""
-    if index.dtype.kind in "iu":
-        words = index.to_numpy().astype(np.uint64)
-    else:
-        values = index.to_numpy(object)
-        whole = np.array([isinstance(x, Integral) and abs(int(x)) < 2**63 for x in values], bool)
-        words = pd.util.hash_array(np.array([str(x) for x in values], object), categorize=False)
-        words[whole] = values[whole].astype(np.int64).astype(np.uint64)
-    return mix(mix(words) + np.uint64(salt))
 
 
 def _decision_makers(market: Market, repeat: int) -> tuple[Ints, Ints, Ints]:
@@ -61,6 +48,11 @@ def simulate(market: Market, seed: int, repeat: int) -> pd.DataFrame:
     ordinal[np.argsort(situation, kind="stable")] = ranges(0 * sizes, sizes)
     key = mix(mix(label_keys(tables.situations, seed)[situation] + mix(ordinal)))
 
+    persons = tables.situation_person
+    if choices is not None and choices.persons is not None:
+        persons = choices.persons[choices.person]
+    taste_key = key if persons is None else label_keys(persons, seed)[source]
+
     solved = engine.arrangement.solved_as[case]
     order = np.argsort(solved, kind="stable")
     walkers = Walkers(
@@ -70,6 +62,7 @@ def simulate(market: Market, seed: int, repeat: int) -> pd.DataFrame:
         label_keys(tables.alternatives, 2),
         market.size > RACE_LIMIT,
         np.empty(len(order), np.int32),
+        taste_key[order],
     )
     market.run(Request(Mode.SIMULATE, walkers=walkers))
     choice = np.empty_like(walkers.choice)
@@ -80,8 +73,8 @@ def simulate(market: Market, seed: int, repeat: int) -> pd.DataFrame:
         "situation": market.population.labels.to_flat_index()[case[made]],
         "alternative": tables.alternatives[choice[made]],
     }
-    if choices is not None and choices.persons is not None:
-        columns["person"] = choices.persons[choices.person][source]
+    if persons is not None:
+        columns["person"] = persons[source]
     weight = tables.situation_weight if choices is None else choices.weight
     if weight is not None:
         columns["weight"] = weight[source]

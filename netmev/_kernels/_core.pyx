@@ -3,7 +3,7 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t, uintptr_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
@@ -220,14 +220,14 @@ cdef class Problem:
     def __init__(self, rows, program, graphs=None, cells=None):
         cdef nm_program *p = &self.job.program
         cdef nm_graphs *g = &self.job.graphs
-        addresses = np.array([<uintptr_t>doubles(x) for x in program.column], np.int64)
+        addresses = np.array([x.ctypes.data for x in program.column], np.int64)
         self.held = rows, program, graphs, cells, addresses
         self.job.rows = nm_rows(
             len(rows.offer_start), longs(rows.row_start), longs(rows.offer_start),
             ints(rows.offer_alternative),
         )
         p.code, p.stop, p.registers = ints(program.code), program.stop, program.registers
-        p.constant = doubles(program.constant)
+        p.constant, p.once = doubles(program.constant), program.once
         p.column = <const double *const *>longs(addresses)
         p.column_level = ints(program.column_level)
         p.utility, p.available = program.utility, program.available
@@ -264,7 +264,14 @@ cdef class Problem:
         job.alternatives, job.slope = request.alternatives, request.slope
         job.offset, job.weight = doubles(request.offset), doubles(request.weight)
         job.direction, job.d_varying = doubles(request.direction), doubles(request.d_varying)
-        job.d_logsum = doubles(request.d_logsum)
+        job.d_logsum, job.by_cell = doubles(request.d_logsum), doubles(request.by_cell)
+        if (panel := request.panel) is not None:
+            job.panel = nm_panel(
+                longs(panel.start), ints(panel.situation), ints(panel.row), doubles(panel.times),
+                len(panel.row_start) - 1, panel.most_nodes, panel.most_arcs, longs(panel.row_start),
+                doubles(panel.x), octets(panel.open), panel.coefficients, len(panel.entry) // 2,
+                ints(panel.entry), doubles(panel.loglikelihood), doubles(panel.score),
+            )
         if (walkers := request.walkers) is not None:
             job.walkers = nm_walkers(
                 longs(walkers.start), hashes(walkers.key), hashes(walkers.nest_key),

@@ -17,7 +17,7 @@ cdef extern from "netmev.h" nogil:
     ctypedef struct nm_program:
         const int32_t *code
         int32_t stop[3]
-        int32_t registers, utility, available, dense, lookups, seconds
+        int32_t once, registers, utility, available, dense, lookups, seconds
         const double *constant
         const double *const *column
         const int32_t *column_level
@@ -68,6 +68,20 @@ cdef extern from "netmev.h" nogil:
         int32_t by_halves
         int32_t *choice
 
+    ctypedef struct nm_panel:
+        const int64_t *start
+        const int32_t *situation
+        const int32_t *row
+        const double *times
+        int64_t situations, most_nodes, most_arcs
+        const int64_t *row_start
+        const double *x
+        const uint8_t *open
+        int32_t coefficients, entries
+        const int32_t *entry
+        double *loglikelihood
+        double *score
+
     ctypedef struct nm_job:
         nm_mode mode
         nm_rows rows
@@ -90,6 +104,8 @@ cdef extern from "netmev.h" nogil:
         double *d_logsum
         nm_slope slope
         nm_walkers walkers
+        nm_panel panel
+        double *by_cell
 
     ctypedef struct nm_sums:
         double *loglikelihood

@@ -38,6 +38,12 @@ def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
+def situation_costs(graphs: Graphs) -> Ints:
+    arcs = np.diff(graphs.arc_start[graphs.leaf_start])
+    links = np.diff(graphs.link_start[graphs.nest_start])
+    return (arcs + 8 * links + _SITUATION_COST)[graphs.of_situation]
+
+
 def plan(cost: Ints, first: int, max_chunks: int, every: int = 1) -> Schedule:
     """Schedules the situations from `first` on, whose costs are given; or one task in `every`."""
     alone = cost > max(_ALONE_COST, cost.sum() / 16)
@@ -55,18 +61,20 @@ class Runner:
     """One program on one set of rows, ready to run in any mode."""
 
     def __init__(
-        self, rows: Rows, program: Program, graphs: Graphs | None = None, cells: Cells | None = None
+        self,
+        rows: Rows,
+        program: Program,
+        graphs: Graphs | None = None,
+        cells: Cells | None = None,
+        cost: Ints | None = None,
     ) -> None:
-        self._tables = rows, program, graphs, cells
+        self._tables = rows, program, graphs, cells, cost
         self._problem = _core.Problem(rows, program, graphs, cells)
         self._plans: dict[int, Schedule] = {}
         self._every = 1
-        if graphs is None:
-            self._cost = np.diff(rows.row_start)
-        else:
-            arcs = np.diff(graphs.arc_start[graphs.leaf_start])
-            links = np.diff(graphs.link_start[graphs.nest_start])
-            self._cost = (arcs + 8 * links + _SITUATION_COST)[graphs.of_situation]
+        if cost is None:
+            cost = np.diff(rows.row_start) if graphs is None else situation_costs(graphs)
+        self._cost = cost
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, self._tables

@@ -26,6 +26,9 @@ class Level(IntEnum):
     ROW = 3
 
 
+BY_DRAW = len(Level)  # a column by row, in single precision
+
+
 class Mode(IntEnum):
     VALUE = 0
     GRADIENT = 1
@@ -38,7 +41,8 @@ class Mode(IntEnum):
     ARC_FLOWS = 8
     SIMULATE = 9
     TRANSITION = 10
-    OUTPUT = 11
+    PANEL = 11
+    OUTPUT = 12
 
 
 class Slope(IntEnum):
@@ -65,6 +69,7 @@ class Rows:
 class Program:
     code: Ints
     stop: list[int]
+    once: int
     registers: int
     constant: Floats
     column: Sequence[Floats]
@@ -129,6 +134,24 @@ class Walkers:
     alternative_key: Hashes
     by_halves: bool
     choice: Ints
+    taste_key: Hashes  # the same for all of a person's choices; the kernels do not read it
+
+
+@dataclass(frozen=True)
+class Panel:
+    start: Ints
+    situation: Ints
+    row: Ints
+    times: Floats
+    most_nodes: int
+    most_arcs: int
+    row_start: Ints
+    x: Floats
+    open: Ints
+    coefficients: int
+    entry: Ints
+    loglikelihood: Floats | None = None
+    score: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -149,6 +172,8 @@ class Request:
     d_logsum: Floats | None = None
     slope: Slope = Slope.NONE
     walkers: Walkers | None = None
+    panel: Panel | None = None
+    by_cell: Floats | None = None
     sums: int = 0  # the length of `by_alternative`
 
 

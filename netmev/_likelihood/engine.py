@@ -1,5 +1,6 @@
 """A model compiled for one data set. Estimation and forecasting both run on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -13,7 +14,7 @@ from .._data.tables import Tables
 from .._errors import InputError, counted, labels, require_type
 from .._expressions.calculus import Slopes
 from .._expressions.evaluate import evaluate
-from .._expressions.nodes import ONE, Node
+from .._expressions.nodes import ONE, Array, Node, rebuild, rewrite
 from .._kernels.runner import Runner, Sums
 from .._kernels.tables import Flag, Level, Mode, Request
 from .._network.pruning import prune
@@ -31,13 +32,19 @@ class Engine:
     """For estimation it keeps the situations that have choices, and differentiates the utility."""
 
     def __init__(
-        self, spec: Specification, tables: Tables, estimating: bool, shifted: bool = False
+        self,
+        spec: Specification,
+        tables: Tables,
+        estimating: bool,
+        shifted: bool = False,
+        apart: Sequence[str] = (),
     ) -> None:
-        """If `shifted`, U gains sum_p parameter_p * shifts[p, alternative]; see `add_shifts`."""
+        """If `shifted`, U gains sum_p parameter_p * shifts[p, alternative]; see `add_shifts`.
+        Situations that differ in a column of `apart` are not merged."""
         self.spec, self.tables = spec, tables
         self.structure = spec.network._structure
         self.columns, implicit = classify_names(spec, tables)
-        self.arrangement = arrange(tables, self.columns, estimating)
+        self.arrangement = arrange(tables, [*self.columns, *apart], estimating)
         self.scope = self.arrangement.scope
         self.layout = layout = self.scope.layout
         offered = np.bincount(layout.offer_alternative, minlength=len(tables.alternatives)) > 0
@@ -45,6 +52,16 @@ class Engine:
         self.leaf = leaf = spec.network._leaves(tables.alternatives, offered, False)
 
         self.parameters, nodes = bind_parameters(spec, self.scope, implicit, estimating)
+        # A mixed model's caller puts one draw at a time in these.
+        self.draws = [
+            Node("array", (), Array(np.full(len(layout), 0.5), Level.SITUATION, mutable=True))
+            for _ in range(spec.dimensions)
+        ]
+        if self.draws:
+            nodes = rewrite(
+                nodes, lambda x, args: self.draws[x.value] if x.op == "draw" else rebuild(x, args)
+            )
+        self.personal = [nodes.pop() for _ in spec.personal][::-1]
         first_scale, first_arc = len(spec.utilities), len(spec.utilities) + len(spec.scales)
         self.utility = build_utility(spec, nodes[:first_scale], self.scope, estimating)
         self.terms = bind_terms(
@@ -154,6 +171,13 @@ class Engine:
         )
 
 
+def tables_of(data: ChoiceData) -> Tables:
+    require_type(
+        data, ChoiceData, "data", "a ChoiceData (see its from_long, from_wide and from_tables)"
+    )
+    return data._tables
+
+
 class Compiler:
     """A model's engines, each kept for as long as its data are."""
 
@@ -165,15 +189,10 @@ class Compiler:
         return Compiler, (self.spec,)
 
     def engine(self, data: ChoiceData, estimating: bool, shifted: bool = False) -> Engine:
-        require_type(
-            data,
-            ChoiceData,
-            "data",
-            "a ChoiceData (see ChoiceData.from_long, from_wide and from_tables)",
-        )
+        tables = tables_of(data)
         if shifted:  # it has state, so it is not shared
-            return Engine(self.spec, data._tables, estimating, shifted)
+            return Engine(self.spec, tables, estimating, shifted)
         engines = self._engines.setdefault(data, {})
         if estimating not in engines:
-            engines[estimating] = Engine(self.spec, data._tables, estimating)
+            engines[estimating] = Engine(self.spec, tables, estimating)
         return engines[estimating]

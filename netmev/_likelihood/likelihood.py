@@ -18,12 +18,13 @@ from .._solver import SOLVERS
 from .constraints import Constraints
 from .engine import Engine
 from .matrices import gradient_by_matrices
+from .scores import score_products
 from .starts import candidate_starts, linear_parameters, natural_units
 from .variables import Point
 
 # Derivatives at a weight of zero are taken at these weights instead. The Hessian's is a balance:
 # its truncation error grows with the weight, and its rounding error as the weight shrinks.
-_GRADIENT_FLOOR = 1e-100
+GRADIENT_FLOOR = 1e-100
 _HESSIAN_FLOOR = 1e-8
 _SCORE_BLOCK = 1 << 22  # doubles
 
@@ -34,6 +35,9 @@ class Likelihood:
     It is to be maximised. Outside the model's domain (a scale of zero, a negative share, a
     utility that is not finite) the value is -inf and the derivatives are NaN.
     """
+
+    _exact_hessian = True
+    _flat = 1e-10  # a scaled curvature below this is within the Hessian's error
 
     def __init__(
         self, engine: Engine, solver: str = "sweep", start: pd.Series | None = None
@@ -110,7 +114,7 @@ class Likelihood:
     def _derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
         engine, variables, count = self._engine, self._engine.variables, len(self._parameters.free)
         size = count if mode == Mode.HESSIAN else 0
-        point = variables.at(self._whole(x), _HESSIAN_FLOOR if size else _GRADIENT_FLOOR)
+        point = variables.at(self._whole(x), _HESSIAN_FLOOR if size else GRADIENT_FLOOR)
         if point is not None:
             by_varying = np.zeros((variables.live - variables.steady, len(engine.layout)))
             if self._solver == "splu" and mode == Mode.GRADIENT:
@@ -207,7 +211,7 @@ class Likelihood:
     def _scores(self, x: Floats) -> Iterator[tuple[slice, Floats]]:
         """The gradient of each cell's log-probability, a block of cells at a time."""
         engine, variables, start = self._engine, self._engine.variables, self._cells.start
-        point = variables.at(self._whole(x), _GRADIENT_FLOOR)
+        point = variables.at(self._whole(x), GRADIENT_FLOOR)
         assert point is not None
         by_varying = np.zeros((variables.live - variables.steady) * len(engine.layout))
         block = max(1, _SCORE_BLOCK // max(1, variables.steady))
@@ -222,6 +226,18 @@ class Likelihood:
             )
             self._run(request, point, situations)
             yield slice(first, last), variables.chain(point, out)
+
+    def _score_products(self, x: Floats, robust: bool) -> Floats:
+        """The sum of s s' over choices, weighted once; or, if robust, that of (w s)(w s)' over
+        independent units, which in a panel are persons."""
+        noise = self._noise_of_constants(x) if robust else None
+        blocks = ((cells, s if noise is None else s + noise[cells]) for cells, s in self._scores(x))
+        return score_products(self._engine, blocks, robust)
+
+    @property
+    def _spreads(self) -> Bools:
+        """The parameters in which the likelihood is level at 0, whether or not that is best."""
+        return np.zeros(len(self._start), bool)
 
     def _constants_at(self, x: Floats) -> pd.Series | None:
         """The alternatives' constants, where they are concentrated out."""

@@ -1,7 +1,7 @@
 """A model's text, parsed and checked as far as it can be without data."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -27,10 +27,12 @@ class Specification:
     network: Network
     scales: list[Node]  # by term of the network's scales
     arcs: list[Node]  # by term of its arcs
+    personal: list[Node] = field(default_factory=list)  # a mixed model's expressions by person
+    dimensions: int = 0  # of its draws
 
     @property
     def nodes(self) -> list[Node]:
-        return [*self.utilities, *self.scales, *self.arcs]
+        return [*self.utilities, *self.scales, *self.arcs, *self.personal]
 
 
 def specify(utility: Any, parameters: Any, network: Any, definitions: Any) -> Specification:

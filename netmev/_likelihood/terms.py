@@ -49,7 +49,7 @@ def bind_terms(
     return Terms(nodes, np.array(roles, np.intp), texts, of_arc)
 
 
-def by_situation(root: Node, scope: Scope, what: str) -> Node:
+def take_back(root: Node, scope: Scope, what: str) -> Node:
     """In a long table a situation's columns are repeated on its rows. This takes them back."""
     layout = scope.layout
     rule = f"{what} may use only columns that have one value in each situation"
@@ -72,7 +72,12 @@ def by_situation(root: Node, scope: Scope, what: str) -> Node:
             )
         return array(by_menu[layout.menu], Level.SITUATION, node.value.name)
 
-    [node] = rewrite([root], change)
+    return rewrite([root], change)[0]
+
+
+def by_situation(root: Node, scope: Scope, what: str) -> Node:
+    """`take_back`, for an expression whose columns may not be missing."""
+    node, layout = take_back(root, scope, what), scope.layout
     for part in walk([node], lambda x: not x.uses & PARAMETERS):
         if part.level is not None and not part.uses & PARAMETERS:
             bad = np.flatnonzero(~np.isfinite(evaluate([part])[0]))

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import netmev as nm
-from netmev._estimation.covariance import score_products
 from tests.plain import differences, random_case, vector
 
 SEEDS = range(28)
@@ -88,7 +87,7 @@ def test_scores_equal_finite_differences(seed, monkeypatch):
         x,
     )
     expected = scores.T @ (counts[:, None] * scores)
-    assert_allclose(score_products(likelihood, x, robust=False), expected, atol=1e-6)
+    assert_allclose(likelihood._score_products(x, robust=False), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))

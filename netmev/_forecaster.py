@@ -9,21 +9,23 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
-from .._data.choice_data import ChoiceData
-from .._errors import InputError, require_count, require_option, show
-from .._kernels import one_blas_thread
-from .._kernels.tables import Mode, Request
-from .._labels import as_index, locate, positions, require_unique
-from .._likelihood.engine import Compiler
-from .._solver import SYMMETRIC_SOLVERS
-from . import comparison, responses, simulation
-from .calibration import Calibrator, read_targets
-from .comparison import Comparison
-from .groups import Grouping, groups_of
-from .market import Market, Population
-from .responses import Responses
-from .rows import BLOCK_ROWS, joined, tables_by_row
-from .solution import Solution, solve_situation
+from ._data.choice_data import ChoiceData
+from ._errors import InputError, require_count, require_option, show
+from ._forecast import comparison, responses, simulation
+from ._forecast.calibration import Calibrator, read_targets
+from ._forecast.comparison import Comparison
+from ._forecast.groups import Grouping, groups_of
+from ._forecast.market import Market, Population
+from ._forecast.responses import Responses
+from ._forecast.rows import BLOCK_ROWS, joined, tables_by_row
+from ._forecast.solution import Solution, solve_situation
+from ._kernels import one_blas_thread
+from ._kernels.tables import Mode, Request
+from ._labels import as_index, locate, positions, require_unique
+from ._likelihood.engine import Compiler, tables_of
+from ._mixing.compiler import MixedCompiler
+from ._mixing.market import Posterior
+from ._solver import SYMMETRIC_SOLVERS
 
 Labels = Hashable | Iterable[Hashable]
 Columns = str | Sequence[str]
@@ -37,9 +39,14 @@ class Forecaster:
     """
 
     def __init__(
-        self, compiler: Compiler, params: pd.Series, constants: pd.Series | None = None
+        self,
+        compiler: Compiler,
+        params: pd.Series,
+        constants: pd.Series | None = None,
+        history: Posterior | None = None,
     ) -> None:
         self._compiler, self._params, self._constants = compiler, params, constants
+        self._history = history
         self._markets: WeakKeyDictionary[ChoiceData, Market] = WeakKeyDictionary()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,17 +69,45 @@ class Forecaster:
         return None if self._constants is None else self._constants.copy()
 
     def _market(self, data: ChoiceData) -> Market:
-        engine = self._compiler.engine(data, estimating=False)
+        alternatives = tables_of(data).alternatives
         if data not in self._markets:
             offset = None
             if self._constants is not None:
-                place = positions(
-                    engine.tables.alternatives, self._constants.index, "the data", "the constants"
-                )
+                place = positions(alternatives, self._constants.index, "the data", "the constants")
                 offset = np.append(self._constants, 0.0)[place]
-            point = engine.point(engine.parameters.require(self._params))
-            self._markets[data] = Market(engine, Population(engine), point, offset)
+            if isinstance(self._compiler, MixedCompiler):
+                self._markets[data] = self._compiler.market(
+                    data, self._params, offset, self._history
+                )
+            else:
+                engine = self._compiler.engine(data, estimating=False)
+                point = engine.point(engine.parameters.require(self._params))
+                self._markets[data] = Market(engine, Population(engine), point, offset)
         return self._markets[data]
+
+    @property
+    def _mixed(self) -> MixedCompiler:
+        if not isinstance(self._compiler, MixedCompiler):
+            raise InputError(
+                "This model has no `random` terms or `classes`, so everyone has the same tastes."
+            )
+        if self._constants is not None:
+            raise InputError("Condition on past choices first, and calibrate afterwards.")
+        return self._compiler
+
+    def conditionals(self, data: ChoiceData) -> pd.DataFrame:
+        """By person, given their choices: the mean (`b`) and standard deviation (`b_sd`) of each
+        random term, and the probability of each class (`class[name]`)."""
+        return self._mixed.conditionals(data, self._params)
+
+    def given(self, history: ChoiceData) -> "Forecaster":
+        """A forecaster for whom each person's tastes are conditional on their choices in `history`.
+
+        Anyone else has the population's. It keeps a number for each person and draw.
+        """
+        return Forecaster(
+            self._compiler, self._params, None, self._mixed.posterior(history, self._params)
+        )
 
     def predict(self, data: ChoiceData, *, top: int | None = None) -> pd.DataFrame:
         """`situation`, `alternative` and `probability`, for each available alternative.
@@ -256,4 +291,4 @@ class Forecaster:
             constants = pd.concat(
                 [constants, self._constants[~self._constants.index.isin(constants.index)]]
             )
-        return Forecaster(self._compiler, self._params, constants)
+        return Forecaster(self._compiler, self._params, constants, self._history)

@@ -1,0 +1,32 @@
+"""Outer products of the choices' scores, for the robust and BHHH covariances."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Floats
+from .engine import Engine
+
+
+def score_products(engine: Engine, blocks: Iterable[tuple[slice, Floats]], robust: bool) -> Floats:
+    """`blocks` are runs of cells with their scores."""
+    choices, rows, cell = engine.tables.choices, engine.counted_choices, engine.cell_of_choice
+    size = len(engine.parameters.free)
+    assert choices is not None
+    weight = choices.weighted_count[rows]
+    if robust and choices.person is not None:
+        persons = sparse.csc_array((weight, (choices.person[rows], cell)))
+        sums = np.zeros((persons.shape[0], size))
+        for cells, scores in blocks:
+            part = persons[:, cells].tocsr()
+            present = np.flatnonzero(np.diff(part.indptr))
+            sums[present] += part[present] @ scores
+        return sums.T @ sums
+    if robust and choices.weight is not None:
+        weight = weight * choices.weight[rows]
+    root, result = np.sqrt(np.bincount(cell, weight)), np.zeros((size, size))
+    for cells, scores in blocks:
+        scores *= root[cells, None]
+        result += scores.T @ scores
+    return result

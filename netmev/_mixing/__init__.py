@@ -1,0 +1,1 @@
+"""Random tastes, latent variables and latent classes, over any network."""

@@ -1,0 +1,117 @@
+"""A mixed model's compiled forms, each kept for as long as its data are."""
+
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._data.choice_data import ChoiceData
+from .._errors import InputError
+from .._forecast.market import Population
+from .._labels import positions
+from .._likelihood.engine import Compiler, Engine, tables_of
+from .._likelihood.specification import Specification
+from .._likelihood.terms import by_situation
+from .draws import Draws
+from .expansion import Mixing
+from .likelihood import MixedLikelihood, Simulator
+from .market import MixedMarket, Posterior
+from .persons import OWNER, Owners
+from .starts import starts_for
+
+
+class MixedCompiler(Compiler):
+    def __init__(self, spec: Specification, mixing: Mixing) -> None:
+        super().__init__(spec)
+        self.mixing = mixing
+        self._simulators: WeakKeyDictionary[ChoiceData, Simulator] = WeakKeyDictionary()
+        self._forecasting: WeakKeyDictionary[ChoiceData, dict[bool, Engine]] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MixedCompiler, (self.spec, self.mixing)
+
+    def simulator(self, data: ChoiceData) -> Simulator:
+        tables = tables_of(data)
+        if data not in self._simulators:
+            self._simulators[data] = Simulator(self.spec, self.mixing, tables)
+        return self._simulators[data]
+
+    def likelihood(self, data: ChoiceData, start: pd.Series | None) -> MixedLikelihood:
+        simulator = self.simulator(data)
+        return MixedLikelihood(
+            simulator, starts_for(self.mixing, simulator.engine, data._tables, start)
+        )
+
+    def conditionals(self, data: ChoiceData, params: pd.Series) -> pd.DataFrame:
+        simulator = self.simulator(data)
+        return simulator.conditionals(
+            simulator.engine.point(simulator.engine.parameters.require(params))
+        )
+
+    def posterior(self, history: ChoiceData, params: pd.Series) -> Posterior:
+        simulator = self.simulator(history)
+        choices = history._tables.choices
+        if choices is None or choices.person is None:
+            raise InputError("To condition on past choices, build the history with `person`.")
+        point = simulator.engine.point(simulator.engine.parameters.require(params))
+        probability = np.empty((len(simulator.units), simulator.sampler.count))
+        for units, draws, block in simulator.posterior(point):
+            probability[units[:, None], draws] = block
+        return Posterior(simulator.units.labels, probability)
+
+    def market(
+        self,
+        data: ChoiceData,
+        params: pd.Series,
+        offset: Floats | None,
+        posterior: Posterior | None,
+    ) -> MixedMarket:
+        """Unconditional forecasts share one set of draws, so that equal situations stay merged.
+        The user's own draws stay with their persons, if these data have as many."""
+        tables, draws = tables_of(data), self.mixing.draws
+        owners = Owners.of(tables)
+        fitting = draws._array is not None and len(draws._array) == len(owners.labels)
+        apart = posterior is not None or fitting
+        if not apart and draws._array is None:
+            draws = replace(draws, shared=True)
+        elif not apart:
+            draws = Draws(count=draws.count, shared=True)
+
+        engines = self._forecasting.setdefault(data, {})
+        if apart not in engines:
+            engines[apart] = Engine(
+                self.spec, owners.added_to(tables), False, apart=[OWNER] * apart
+            )
+        engine = engines[apart]
+        owner = owners.by_situation(engine) if apart else np.zeros(1, np.intp)
+        known = np.full(len(owner), -1)
+        if posterior is not None:
+            if owners.table.value != "choices" and tables.situation_person is None:
+                raise InputError(
+                    "A conditional forecast needs to know who chooses: build the data with"
+                    " `person`."
+                )
+            place = positions(
+                owners.labels, posterior.persons, "the data's persons", "the history's"
+            )
+            if draws._array is not None or not draws.scramble:  # these draws go by a person's rank
+                if not owners.labels.equals(posterior.persons):
+                    raise InputError(
+                        "With plain Halton draws or your own, the data and the history must have"
+                        " the same persons."
+                    )
+            known = np.append(place, -1)[owner]
+        return MixedMarket(
+            engine,
+            Population(engine),
+            engine.point(engine.parameters.require(params)),
+            offset,
+            sampler=owners.sampler(self.mixing, draws),
+            owner=owner,
+            prior=by_situation(engine.personal[0], engine.scope, "Class membership"),
+            posterior=posterior,
+            known=known,
+        )

@@ -1,0 +1,123 @@
+"""Default starts for a mixed model, from its fit without mixing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from .._data.tables import Tables
+from .._estimation.newton import newton
+from .._estimation.search import Search
+from .._expressions.calculus import split_linear
+from .._expressions.nodes import ONE, ZERO, Node, names_in, rebuild, rewrite
+from .._expressions.parse import parse, substitute
+from .._kernels import one_blas_thread
+from .._likelihood.engine import Engine
+from .._likelihood.likelihood import Likelihood
+from .._parameter import Parameter
+from .distributions import Distribution, Latent, Normal
+from .expansion import Mixing, answer_columns, cholesky_name
+from .measurement import NormalIndicator
+from .persons import with_answers
+
+_LOADING = 0.5  # for whatever multiplies a draw: at 0 the likelihood has a saddle
+
+
+def default_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
+    estimate, unit = _fit_without_mixing(mixing, tables)
+    shifting = names_in(mixing.shifts)
+    starts = {name: 0.0 if name in shifting else _LOADING for name in mixing.plain.declared}
+    starts |= estimate | _indicator_starts(mixing, with_answers(tables, mixing))
+    for name, kind in mixing.random.items():
+        if isinstance(kind, Distribution):
+            starts[name], spread = kind._start(estimate.get(name, 0.0), unit.get(name, 1.0))
+            starts[cholesky_name(name, name) if name in mixing.correlated else f"{name}_sd"] = (
+                spread
+            )
+    # Classes that start alike stay alike.
+    for i, name in enumerate(mixing.by_class):
+        given = mixing.plain.declared[name].start
+        center = starts[name] if given is None else given
+        apart = 0.5 * max(abs(center), unit.get(name, 1.0)) * (-1) ** i
+        for k, place in zip(mixing.classes, np.linspace(-1, 1, len(mixing.classes)), strict=True):
+            starts[f"{name}[{k}]"] = center + apart * place
+    return starts
+
+
+def _fit_without_mixing(
+    mixing: Mixing, tables: Tables
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The estimates and natural units of the parameters that have an effect there."""
+    plain = mixing.plain
+    latent = {name: ZERO for name, kind in mixing.random.items() if isinstance(kind, Latent)}
+    # A declaration describes the location, which only for a normal is the coefficient itself.
+    freed = {
+        name: Parameter()
+        for name, kind in mixing.random.items()
+        if name not in latent and not isinstance(kind, Normal)
+    }
+    utilities = substitute(plain.utilities, latent)
+    likelihood = Likelihood(
+        Engine(replace(plain, utilities=utilities, declared=plain.declared | freed), tables, True)
+    )
+    search = Search(likelihood, max_iterations=40, progress=False)
+    with one_blas_thread():
+        point = search.at(likelihood.start)
+        if point.finite:
+            point = newton(search, point, enough=0.1 * search.mean_weight).point
+    felt = np.diag(point.curvature) != 0
+    names = np.array(likelihood.names, object)[felt]
+    return dict(zip(names, point.x[felt], strict=True)), dict(
+        zip(names, search.unit[felt], strict=True)
+    )
+
+
+def _indicator_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
+    """Intercepts, standard deviations and thresholds that fit the answers' own distribution."""
+    starts = {}
+    for column, indicator in mixing.indicators.items():
+        answer, answered = (tables.columns[name][1].numbers for name in answer_columns(column))
+        answers = answer[answered > 0]
+        if len(answers) < 2:
+            continue
+        if isinstance(indicator, NormalIndicator):
+            starts[str(indicator.sd)] = float(answers.std()) or 1.0
+            starts |= dict.fromkeys(_intercepts(indicator.mean, mixing)[:1], float(answers.mean()))
+        else:
+            counts = 0.5 + np.bincount(
+                answers.astype(np.intp), minlength=len(indicator.thresholds) + 1
+            )
+            cuts = logit(np.cumsum(counts) / counts.sum())
+            starts |= dict(zip(map(str, indicator.thresholds), cuts, strict=False))
+    return starts
+
+
+def _intercepts(text: str, mixing: Mixing) -> list[str]:
+    """The parameters that are terms of their own."""
+    declared = mixing.plain.declared.keys() - mixing.random.keys()
+    [node] = rewrite(
+        [parse(text, "The mean")],
+        lambda x, args: (
+            Node("parameter", (), x.value)
+            if x.op == "name" and x.value in declared
+            else rebuild(x, args)
+        ),
+    )
+    return [
+        slot.value
+        for slot, x in split_linear(node)[0].items()
+        if x is ONE and slot.op == "parameter"
+    ]
+
+
+def starts_for(
+    mixing: Mixing, engine: Engine, tables: Tables, start: pd.Series | None
+) -> pd.Series:
+    """A user's values, then the declared ones, then the defaults."""
+    parameters = engine.parameters
+    given = parameters.given if start is None else parameters.read(start, parameters.given)
+    if np.isnan(given).any():
+        defaults = pd.Series(default_starts(mixing, tables), dtype=float).reindex(parameters.names)
+        given = np.where(np.isnan(given), defaults.clip(parameters.lower, parameters.upper), given)
+    return pd.Series(given, parameters.names).dropna()
