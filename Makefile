@@ -28,8 +28,12 @@ demo: install
 	$(BIN)/python examples/grocery.py
 
 bench: install
+	$(BIN)/python -m pip install --quiet matplotlib xlogit==0.2.7
 	$(BIN)/python -m benchmarks.estimation
+	$(BIN)/python -m benchmarks.migration
 	$(BIN)/python -m benchmarks.forecasting
+	$(BIN)/python -m benchmarks.mixing
+	$(BIN)/python -m benchmarks.draws
 
 clean:
 	rm -rf .venv build dist *.egg-info netmev/_kernels/*.so

@@ -12,9 +12,6 @@ from typing import Any
 
 import numpy as np
 
-import netmev as nm
-from netmev._kernels import _core
-
 
 def seconds(function: Callable[[], object]) -> float:
     began = time.perf_counter()
@@ -52,13 +49,15 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def machine() -> str:
+    from netmev._kernels import _core  # here, so that a peer's process does not carry it
+
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     cpu = next(
         (line.partition(": ")[2] for line in lines if "model name" in line), platform.machine()
     )
     return (
-        f"{cpu}, {_core.thread_count()} threads, {nm.instruction_sets()[0]};"
+        f"{cpu}, {_core.thread_count()} threads, {_core.instruction_set()};"
         f" Python {platform.python_version()}, NumPy {np.__version__}"
     )
 

@@ -21,7 +21,7 @@ from ._forecast.rows import BLOCK_ROWS, joined, tables_by_row
 from ._forecast.solution import Solution, solve_situation
 from ._kernels import one_blas_thread
 from ._kernels.tables import Mode, Request
-from ._labels import as_index, locate, positions, require_unique
+from ._labels import as_index, locate, positions
 from ._likelihood.engine import Compiler, tables_of
 from ._mixing.compiler import MixedCompiler
 from ._mixing.market import Posterior
@@ -140,7 +140,7 @@ class Forecaster:
     def logsums(self, data: ChoiceData) -> pd.Series:
         """The root's value in each situation: expected maximum utility, less Euler's constant."""
         market = self._market(data)
-        index = market.population.labels.to_flat_index().rename("situation")
+        index = market.population.labels.rename("situation")
         return pd.Series(
             market.logsums()[market.engine.arrangement.solved_as], index, name="logsum"
         )
@@ -163,7 +163,7 @@ class Forecaster:
         solver: "sweep" for triangular substitution, or "splu" for SciPy's factorisation.
         """
         market = self._market(data)
-        known = require_unique(market.population.labels, "The index of `choices`")
+        known = market.population.labels
         if situation is None and len(known) > 1:
             raise InputError(
                 f"These data have {len(known):,} situations. Name one, such as {show(known[0])}."

@@ -26,6 +26,11 @@ def snapshot(frame: Any, name: str) -> pd.DataFrame:
     return frame.copy(deep=not _COPY_ON_WRITE)
 
 
+def row_labels(index: pd.Index) -> pd.Index:
+    """A frame's own labels if they tell its rows apart, and otherwise their positions."""
+    return index.to_flat_index() if index.is_unique else pd.RangeIndex(len(index))
+
+
 def column_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Series:
     if not isinstance(column, Hashable) or column not in frame.columns:
         raise InputError(

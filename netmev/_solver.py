@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from ._arrays import Floats
 from ._errors import InputError, require_option
@@ -13,6 +14,7 @@ from ._kernels import _core
 
 SOLVERS = ("sweep", "splu")
 SYMMETRIC_SOLVERS = ("cholmod", "splu")
+_DIRECT_LIMIT = 2000
 
 
 class FlowSystem:
@@ -46,12 +48,15 @@ class FlowSystem:
 def symmetric_solver(
     matrix: sparse.sparray, solver: str | None = None
 ) -> Callable[[Floats], Floats]:
-    """Factorises a positive definite matrix, by default with CHOLMOD if it is installed."""
+    """For a matrix with eigenvalues in (0, 1]. By default it is factorised, with CHOLMOD if that
+    is installed, unless it is so large that the fill could cost more than iterating."""
     if solver is not None:
         require_option(solver, SYMMETRIC_SOLVERS, "solver")
     matrix = sparse.csc_matrix(matrix)
     if matrix.shape[0] == 0:
         return lambda b: b
+    if solver is None and matrix.shape[0] > _DIRECT_LIMIT:
+        return partial(_iterate, matrix.tocsr())
     if solver != "splu":
         try:
             from sksparse.cholmod import CholmodNotPositiveDefiniteError, cholesky
@@ -68,3 +73,11 @@ def symmetric_solver(
                 return cholesky(matrix).solve_A
     options = {"SymmetricMode": True}
     return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+
+
+def _iterate(matrix: sparse.csr_matrix, b: Floats) -> Floats:
+    """Conjugate gradients, then plain sweeps for the entries too small for their norm to see."""
+    x = cg(matrix, b, rtol=1e-12, maxiter=1000)[0]
+    for _ in range(10):
+        x += b - matrix @ x
+    return x

@@ -13,7 +13,16 @@ from .._arrays import Ints, first_of_each, starts
 from .._errors import InputError, counted, require_type, show
 from .._expressions.nodes import ONE
 from .._kernels.tables import Level
-from .._labels import as_index, column_of, factorize, key_of, locate, require_unique, snapshot
+from .._labels import (
+    as_index,
+    column_of,
+    factorize,
+    key_of,
+    locate,
+    require_unique,
+    row_labels,
+    snapshot,
+)
 from .choices import expression, require_amounts, require_constant, with_choices, without_choices
 from .columns import Column
 from .layout import Layout
@@ -213,7 +222,7 @@ class ChoiceData:
         keys = require_unique(as_index(list(alternatives), "`alternatives`"), "`alternatives`")
         if len(keys) == 0:
             raise InputError("`alternatives` is empty. List the labels.")
-        rows = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(len(frame))
+        rows = row_labels(frame.index)
         tables = Tables.complete(keys, rows)
         tables.columns.put(Table.ALTERNATIVES, "alternative", keys)
         tables.columns.add_frame(Table.SITUATIONS, frame)

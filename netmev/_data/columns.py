@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._arrays import Floats, Ints
 from .._errors import InputError, show
-from .._labels import as_index, factorize, kind_of
+from .._labels import as_index, factorize, kind_of, locate
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
@@ -83,8 +83,20 @@ class Column:
         return self.numbers if self.is_exact else self.coded[0]
 
 
+def _by_category(column: Column, ordered: Column) -> Floats:
+    code, levels = column.coded
+    categories = as_index(ordered.series.dtype.categories, f"Column {show(ordered.name)}")
+    place = locate(
+        levels, categories, "a comparison", f"the ordered categories of {show(ordered.name)}"
+    )
+    return np.append(place, np.nan)[code]
+
+
 def joint_ranks(left: Column, right: Column, ordered: bool) -> tuple[Floats, Floats]:
     """Two columns as numbers that compare as their values do."""
+    for column in left, right:
+        if ordered and getattr(column.series.dtype, "ordered", False):
+            return _by_category(left, column), _by_category(right, column)
     sides = [left.coded[1], right.coded[1]]
     kinds = [left.kind, right.kind]
     if sorted(kinds) == ["dates", "text"]:

@@ -109,6 +109,7 @@ class Scope:
             return make(
                 "where", right.args[0], *(self._compare(op, left, x) for x in right.args[1:])
             )
+        left, right = self._rounded_like(left, right), self._rounded_like(right, left)
         sides = left, right
         if not any(map(self._is_label, sides)) or {left.op, right.op} - {
             "name",
@@ -122,6 +123,13 @@ class Scope:
         )
         ranks = joint_ranks(first, second, ordered=op in ("lt", "le"))
         return make(op, *(self._ranked(x, rank) for x, rank in zip(sides, ranks, strict=True)))
+
+    def _rounded_like(self, node: Node, other: Node) -> Node:
+        """0.1 is compared with a float32 column as a float32, as NumPy does."""
+        if node.op != "constant" or other.op != "name" or not abs(node.value) < 1e38:
+            return node
+        single = str(self.layout.column(other.value)[1].series.dtype).lower() == "float32"
+        return constant(float(np.float32(node.value))) if single else node
 
     def _ranked(self, node: Node, ranks: Floats) -> Node:
         if node.op != "name":

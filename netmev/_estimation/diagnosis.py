@@ -47,11 +47,15 @@ def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
     model = Quadratic(search, point, scale, np.arange(len(scale)))
     values, vectors = _along(model.normals, model.curvature)
     pinned = np.linalg.norm(vectors, axis=1) < 1e-8
-    curved = values > search.likelihood._flat
+    # On a curved ridge, what is left of the gradient shows as curvature.
+    left = np.abs(model.unbalanced / (scale * search.size(point.x))).max(initial=0)
+    level = search.likelihood._flat + min(30 * left, 1e-6)
+    curved = values > level
     root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
     uphill = list(vectors[:, ~curved][:, :3].T / scale)  # a saddle, or an inflection
     uphill += [
-        np.eye(1, len(scale), i)[0] for i in np.flatnonzero(search.likelihood._spreads & pinned)
+        np.eye(1, len(scale), int(i))[0]
+        for i in np.flatnonzero(search.likelihood._spreads & pinned)
     ]
 
     # A ridge that happens to end on a bound is still a ridge.
@@ -59,7 +63,7 @@ def diagnose(search: Search, outcome: Outcome, start: Floats) -> Diagnosis:
     pressed = model.multipliers > 1e-7 * np.sqrt(search.mean_weight)
     if not pressed.all():
         values, vectors = _along(model.normals[pressed], model.curvature)
-        flat = np.hstack([flat, vectors[:, np.abs(values) <= search.likelihood._flat]])
+        flat = np.hstack([flat, vectors[:, np.abs(values) <= level]])
     groups = _groups(flat) if outcome.stationary else []
 
     # The likelihood also levels off toward infinity, but then it falls on the way back.

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .._errors import InputError
 from .._kernels import one_blas_thread
 from .._likelihood.likelihood import Likelihood
 from .diagnosis import Diagnosis, diagnose
@@ -15,9 +14,10 @@ from .newton import newton
 from .search import Iterate, Search
 from .secant import SecantSearch
 from .trust_constr import trust_constr
+from .warm_start import warm_start
 
 METHODS = ("trust-constr", "newton")
-_SAMPLE = 16  # with many situations, the warm start fits one in this many
+_SMALL_MODEL = 50  # parameters
 Ending = Literal["converged", "diverged", "interrupted", "iteration limit", "stalled"]
 
 
@@ -52,15 +52,41 @@ def estimate(
 
 def _maximise(search: Search, method: str) -> tuple[Iterate, Ending, Diagnosis]:
     likelihood = search.likelihood
-    point = _warm_start(search)
+    point = warm_start(search)
     if method == "trust-constr" and len(point.x) and not search.exhausted:
         point = trust_constr(search, point)
     if isinstance(search, SecantSearch):
         point = newton(search, point, enough=1e-9 * search.mean_weight).point
         search.exact = True
-        point = search.at(point.x)
+        return _finish(search, search.at(point.x))
+    best = _finish(search, point)
+
+    # A share of 0 or a huge scale cuts the slopes that could lead back, and so traps a search.
+    constraints, x = search.constraints, best[0].x
+    bound = np.isin(np.arange(len(x)), constraints.jacobian(x)[best[2].active].indices)
+    trapped = (likelihood._arc_parameters & bound) | (constraints.capped & (x == constraints.upper))
+    if not trapped.any() or len(x) > _SMALL_MODEL or best[1] != "converged":
+        return best
+    released = np.where(trapped | likelihood._arc_parameters, likelihood.start, x)
+    near_logit = np.where(constraints.is_scale, 1 + (likelihood.start - 1) / 10, released)
+    for restart in released, near_logit:
+        inside = constraints.project(restart, search.unit)
+        if inside is not None and (point := search.at(inside)).finite:
+            other = _finish(search, point, caution=30)
+            if (
+                other[1] == "converged"
+                and other[0].value > best[0].value + 1e-6 * search.mean_weight
+            ):
+                best = other
+    return best
+
+
+def _finish(
+    search: Search, point: Iterate, caution: float = 1
+) -> tuple[Iterate, Ending, Diagnosis]:
+    likelihood = search.likelihood
     while True:
-        outcome = newton(search, point)
+        outcome = newton(search, point, caution=caution)
         diagnosis = diagnose(search, outcome, likelihood.start)
         # An infinite scale is the edge 1/mu = 0 of the model, and the others converge on it.
         if not search.constraints.is_scale[list(diagnosis.diverging)].all():
@@ -73,34 +99,6 @@ def _maximise(search: Search, method: str) -> tuple[Iterate, Ending, Diagnosis]:
             return outcome.point, "converged", diagnosis
         point = better
         search.count("newton")
-
-
-def _warm_start(search: Search) -> Iterate:
-    likelihood = search.likelihood
-    sample = likelihood._thinned(_SAMPLE)
-    if sample is not None:
-        rough = Search(sample, min(30, search.max_iterations), progress=False)
-        rough.total_weight /= _SAMPLE
-        found = newton(rough, _fit_linear_part(rough), enough=1e-4 * rough.total_weight).point
-        point = search.at(found.x)
-        if point.finite and point.value >= likelihood._start_value:
-            return point
-    return _fit_linear_part(search)
-
-
-def _fit_linear_part(search: Search) -> Iterate:
-    """Scales and shapes say nothing until the utilities do."""
-    likelihood = search.likelihood
-    point = search.at(likelihood.start)
-    if not point.finite:
-        likelihood._require_finite_slopes(point.x)
-        raise InputError(
-            "The log-likelihood's derivatives are not finite at the start. Give other start values."
-        )
-    linear = likelihood._linear_parameters
-    if linear.any() and not linear.all() and likelihood._exact_hessian:
-        return newton(search, point, linear, enough=0.01 * search.total_weight).point
-    return point
 
 
 def _leave_saddle(search: Search, point: Iterate, direction: Floats) -> Iterate | None:

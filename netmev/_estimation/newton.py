@@ -22,6 +22,7 @@ from .search import Iterate, Search
 GAIN_TOLERANCE = 1e-8  # half the squared Newton decrement: within 1e-4 standard errors
 _POLISHED = 1e-16
 _LEAST_DAMPING = 1e-11
+_CRAWL, _PATIENCE = 1e-5, 30  # a search that gains less, in so many iterations, is over
 _MOST_REJECTIONS = 30
 _MOST_CORRECTIONS = 4
 
@@ -58,6 +59,7 @@ class Quadratic:
             self.rows[self.active].toarray() if len(self.active) else np.zeros((0, len(movable)))
         )
         self.multipliers = _multipliers(self.normals, self.gradient)
+        self.unbalanced = self.gradient + self.multipliers @ self.normals  # zero at the optimum
         curvature = point.curvature
         if not constraints.is_linear and len(self.active):
             weight = np.zeros(len(gaps))
@@ -97,9 +99,10 @@ class Quadratic:
         if d is None:
             return step, np.inf
         step[self.movable] = d / self.scale
-        pressing = self.gradient + self.multipliers @ self.normals  # keeps rounding out of the gain
         off = np.maximum(self.normals @ d - 1e-9 * np.abs(d).max(initial=0), 0)
-        return step, float(pressing @ d - self.multipliers @ off - d @ self.curvature @ d / 2)
+        return step, float(
+            self.unbalanced @ d - self.multipliers @ off - d @ self.curvature @ d / 2
+        )
 
 
 def _multipliers(normals: Floats, gradient: Floats) -> Floats:
@@ -115,16 +118,25 @@ def diagonal_scale(search: Search, point: Iterate, floor: float) -> Floats:
 
 
 def newton(
-    search: Search, point: Iterate, movable: Bools | None = None, enough: float = 0.0
+    search: Search,
+    point: Iterate,
+    movable: Bools | None = None,
+    enough: float = 0.0,
+    caution: float = 1.0,
 ) -> Outcome:
     """Iterates until the predicted gain is negligible, or merely below `enough`."""
     index = np.arange(len(point.x)) if movable is None else np.flatnonzero(movable)
     weight = search.mean_weight
-    damping, polishing, trusted = 1e-3 * search.total_weight, 0, True
+    damping, polishing, trusted = 1e-3 * caution * search.total_weight, 0, True
     negligible = enough or GAIN_TOLERANCE * weight
     step = np.zeros(len(point.x))
+    values: list[float] = []
     while len(index):
         model = Quadratic(search, point, diagonal_scale(search, point, weight), index)
+        values.append(point.value)
+        if len(values) > _PATIENCE and point.value - values[-_PATIENCE] < _CRAWL * weight:
+            step, gain = model.step(model.factor(0))
+            return Outcome(point, gain < _CRAWL * weight, step)
         for _ in range(_MOST_REJECTIONS):
             factor = model.factor(damping)
             step, gain = model.step(factor)

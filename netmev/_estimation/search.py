@@ -36,6 +36,10 @@ class Search:
         self._progress = progress
         self._began = self._shown = time.monotonic()
 
+    def trial(self, likelihood: Likelihood, iterations: int) -> "Search":
+        """A short, quiet search on the side."""
+        return type(self)(likelihood, min(iterations, self.max_iterations), progress=False)
+
     @property
     def exhausted(self) -> bool:
         return self.iterations >= self.max_iterations

@@ -1,6 +1,6 @@
 """Constants that make the shares equal targets, by Newton's method on their logarithms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -84,6 +84,7 @@ class Calibrated:
     shares: Floats
     flow: Floats
     gap: Floats  # log target - log share
+    objective: float  # mean logsum - targets'constants, which is convex and least at the answer
 
 
 class Calibrator:
@@ -94,8 +95,6 @@ class Calibrator:
         self._pooling = Pooling(market, groups)
         self._wanted: Bools = targets > 0
         self._log_targets = np.log(np.maximum(targets, _SMALLEST))
-        # The error that steps must reduce counts every group alike, and the large ones again.
-        self._emphasis = targets + self._wanted / self._wanted.sum()
         if not self._wanted.all():
             try:
                 market.shifted(groups.spread(np.where(self._wanted, 0, -np.inf))).logsums()
@@ -106,17 +105,19 @@ class Calibrator:
 
     def _at(self, market: Market, constants: Floats) -> Calibrated:
         market = market.shifted(self._groups.spread(constants))
-        shares, flow = self._pooling.flows(market)
-        return Calibrated(
-            constants,
-            market,
-            shares,
-            flow,
-            self._log_targets - np.log(np.maximum(shares, _SMALLEST)),
+        logsum, part = np.empty(len(market.engine.layout)), market.population.part
+        shares, flow = self._pooling.flows(market, logsum)
+        objective = part[part > 0] @ logsum[part > 0] - self._targets @ np.where(
+            self._wanted, constants, 0
         )
+        gap = self._log_targets - np.log(np.maximum(shares, _SMALLEST))
+        return Calibrated(constants, market, shares, flow, gap, float(objective))
 
-    def _error(self, point: Calibrated) -> float:
-        return float(self._emphasis @ np.square(point.gap))
+    def _is_better(self, trial: Calibrated, point: Calibrated) -> bool:
+        """The objective decides, until only shares too small for it to see are left."""
+        if abs(trial.objective - point.objective) > 1e-12 * (1 + abs(point.objective)):
+            return trial.objective < point.objective
+        return bool(trial.gap @ trial.gap < point.gap @ point.gap)
 
     def system(self, point: Calibrated) -> ShareSystem:
         return ShareSystem(point.market, self._pooling, point.shares, point.flow, self._solver)
@@ -124,30 +125,30 @@ class Calibrator:
     def solve(self, market: Market, tolerance: float, start: Floats | None = None) -> Calibrated:
         """The constants' mean, weighted by the targets, stays at the start's."""
         point = self._at(market, np.where(self._wanted, 0 if start is None else start, -np.inf))
-        steepest = mean_scales(market).max()
         for _ in range(_MAX_ITERATIONS):
-            worst = np.abs(point.gap).max()
-            if worst <= tolerance:
+            if np.abs(point.gap).max() <= tolerance:
                 return point
-            # J step = shares * gap, less the part that no change of constants can give
-            drift = point.shares @ point.gap
-            step = self.system(point).solve(
-                point.shares * (point.gap - drift), min(0.1, max(worst, 0.01 * tolerance / worst))
-            )
-            step = np.where(point.shares > _SMALLEST, step, point.gap / steepest)
-            limit = np.abs(point.gap).max() * 3 + 10
-            step *= min(1, limit / max(np.abs(step).max(), _SMALLEST))
-
-            # The last resort is the damped contraction, which always makes progress.
-            error = self._error(point)
-            for attempt in (step, step / 2, step / 8, point.gap / steepest):
-                trial = self._at(market, point.constants + (attempt - self._targets @ attempt))
-                if self._error(trial) < error:
+            for step in self._steps(point, tolerance):
+                trial = self._at(market, point.constants + (step - self._targets @ step))
+                if self._is_better(trial, point):
                     break
             point = trial
             if np.abs(point.constants[self._wanted]).max() > 1e6:
                 break
         self._fail(point, tolerance)
+
+    def _steps(self, point: Calibrated, tolerance: float) -> Iterator[Floats]:
+        """Newton's step on the logs; then on the shares, which must lower the objective if it is
+        short enough; and as a last resort the damped contraction."""
+        worst, system = np.abs(point.gap).max(), self.system(point)
+        contraction = point.gap / mean_scales(point.market).max()
+        on_logs = point.shares * (point.gap - point.shares @ point.gap)
+        for right_side, tries in (on_logs, 3), (self._targets - point.shares, 6):
+            step = system.solve(right_side, min(0.1, max(worst, 0.01 * tolerance / worst)))
+            step = np.where(point.shares > _SMALLEST, step, contraction)
+            step *= min(1, (3 * worst + 5) / max(np.abs(step).max(), _SMALLEST))
+            yield from (step / 3**k for k in range(tries))
+        yield contraction
 
     def _fail(self, point: Calibrated, tolerance: float) -> NoReturn:
         missed = np.flatnonzero(np.abs(point.gap) > tolerance)

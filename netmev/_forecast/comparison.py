@@ -70,7 +70,7 @@ def compare(base: Market, scenario: Market, by: Any, money: Any, params: pd.Seri
     with np.errstate(invalid="ignore"):
         surplus = (logsums[1] - logsums[0]) / _marginal_utility(base, money, params)
     total = float(weight[weight > 0] @ surplus[weight > 0])
-    by_case = pd.Series(surplus, situations.to_flat_index().rename("situation"), name="surplus")
+    by_case = pd.Series(surplus, situations.rename("situation"), name="surplus")
     return Comparison(shares, by_case, total / base.population.total, total)
 
 

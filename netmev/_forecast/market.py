@@ -13,6 +13,7 @@ from .._expressions.calculus import along_columns
 from .._expressions.nodes import ZERO, Node
 from .._kernels.runner import Sums
 from .._kernels.tables import Flag, Mode, Request, Slope
+from .._labels import row_labels
 from .._likelihood.engine import Engine
 from .._likelihood.variables import Point
 
@@ -40,7 +41,8 @@ class Population:
             self.by_case = np.bincount(
                 arrangement.case_of_choice, tables.choices.weighted_count, cases
             )
-            self.labels = tables.choices.index if arrangement.by_choice else self.labels
+            if arrangement.by_choice:
+                self.labels = row_labels(tables.choices.index)
         self.total = float(self.by_case.sum())
         solved = arrangement.solved_as >= 0
         self._by_situation = np.bincount(

@@ -49,7 +49,7 @@ def tables_by_row(
         kept = kept[ranges(kept_start[place], counts)]
         yield pd.DataFrame(
             {
-                "situation": market.population.labels[first:last].to_flat_index().repeat(counts),
+                "situation": market.population.labels[first:last].repeat(counts),
                 "alternative": market.engine.tables.alternatives[alternative[kept]],
                 **columns(results[:, kept]),
             },

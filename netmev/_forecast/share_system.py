@@ -45,9 +45,9 @@ class Pooling:
                 (np.ones(len(leaf)), (groups.code, every)), (len(groups.labels), len(leaf))
             )
 
-    def flows(self, market: Market) -> tuple[Floats, Floats]:
+    def flows(self, market: Market, logsum: Floats) -> tuple[Floats, Floats]:
         """Shares by group, and pooled flows by arc. The root's arcs to alternatives have 0."""
-        shares, flow = market.totals(Request(Mode.ARC_FLOWS), second=self.arcs)
+        shares, flow = market.totals(Request(Mode.ARC_FLOWS, logsum=logsum), second=self.arcs)
         return self.groups.sum(shares), flow
 
 

@@ -70,7 +70,7 @@ def simulate(market: Market, seed: int, repeat: int) -> pd.DataFrame:
     made = choice >= 0  # a situation of weight zero may offer nothing
     source = source[made]
     columns = {
-        "situation": market.population.labels.to_flat_index()[case[made]],
+        "situation": market.population.labels[case[made]],
         "alternative": tables.alternatives[choice[made]],
     }
     if persons is not None:

@@ -51,7 +51,7 @@ class Engine:
         self.offered = offered
         self.leaf = leaf = spec.network._leaves(tables.alternatives, offered, False)
 
-        self.parameters, nodes = bind_parameters(spec, self.scope, implicit, estimating)
+        self.parameters, nodes = bind_parameters(spec, self.scope, implicit)
         # A mixed model's caller puts one draw at a time in these.
         self.draws = [
             Node("array", (), Array(np.full(len(layout), 0.5), Level.SITUATION, mutable=True))

@@ -19,7 +19,13 @@ from .constraints import Constraints
 from .engine import Engine
 from .matrices import gradient_by_matrices
 from .scores import score_products
-from .starts import candidate_starts, linear_parameters, natural_units
+from .starts import (
+    arc_parameters,
+    candidate_starts,
+    linear_parameters,
+    natural_units,
+    signed_parameters,
+)
 from .variables import Point
 
 # Derivatives at a weight of zero are taken at these weights instead. The Hessian's is a balance:
@@ -46,6 +52,7 @@ class Likelihood:
         assert engine.cells is not None
         self._engine, self._solver, self._cells = engine, solver, engine.cells
         self._parameters = engine.parameters
+        self._parameters.require_named_levels()
         self._constraints = Constraints(engine.rules, engine.parameters)
         self._offset: Floats | None = None  # by alternative
         self._offered = np.empty(len(engine.layout))
@@ -140,6 +147,8 @@ class Likelihood:
         given = parameters.given
         if start is not None:
             given = np.where(parameters.fixed, given, parameters.read(start, given))
+        # Of the free parameters: factors and divisors whose start is only a guess.
+        self._unknown_signs = (signed_parameters(engine) & np.isnan(given))[parameters.free]
         first = None
         for theta in candidate_starts(engine, given):
             x = self._constraints.project(theta[parameters.free], np.ones(len(parameters.free)))
@@ -189,6 +198,10 @@ class Likelihood:
         assert choices is not None
         total = float(self._cells.weight.sum())
         return total, total / max(len(self._cells.weight), float(choices.count.sum()))
+
+    @property
+    def _arc_parameters(self) -> Bools:
+        return arc_parameters(self._engine)[self._parameters.free]
 
     @property
     def _linear_parameters(self) -> Bools:

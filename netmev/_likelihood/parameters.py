@@ -11,10 +11,9 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints
 from .._data.scope import Scope
 from .._data.tables import Tables
-from .._errors import InputError, counted, labels, require_type, show, suggestion
+from .._errors import InputError, counted, labels, require_type, suggestion
 from .._expressions.nodes import Node, array, names_in, walk
 from .._expressions.parse import substitute
-from .._labels import as_index
 from .._parameter import Parameter
 from .specification import Specification
 
@@ -27,6 +26,14 @@ class Parameters:
     upper: Floats
     fixed: Bools
     indexed: frozenset[str]
+    absent: list[str]  # levels that the model names, a reference among them, and the data lack
+
+    def require_named_levels(self) -> None:
+        if self.absent:
+            raise InputError(
+                f"The model names the level or reference {labels(self.absent)}, which the data do"
+                f" not have.{suggestion(self.absent[0], self.names.difference(self.absent))}"
+            )
 
     @cached_property
     def free(self) -> Ints:
@@ -71,7 +78,7 @@ def as_series(params: Any, what: str = "params") -> pd.Series:
         series = pd.Series(
             params if isinstance(params, pd.Series) else dict(params), dtype=float, copy=True
         )
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise InputError(f"`{what}` must hold numbers ({error}).") from None
     if len(series) and (series.index.inferred_type != "string" or series.index.has_duplicates):
         raise InputError(f"`{what}` must be labelled by parameter names, each once.")
@@ -104,7 +111,7 @@ def _is_level(name: str, spec: Specification) -> bool:
 
 
 def bind_parameters(
-    spec: Specification, scope: Scope, implicit: Sequence[str], estimating: bool
+    spec: Specification, scope: Scope, implicit: Sequence[str]
 ) -> tuple[Parameters, list[Node]]:
     """Lists the parameters, and binds `spec.nodes` to them and to the scope's columns."""
     subscripts = [node for node in walk(spec.nodes) if node.op == "subscript"]
@@ -115,7 +122,7 @@ def bind_parameters(
         level, codes, found = coded[node.args[0]]
         used = np.bincount(codes[scope.in_use(level)] + 1, minlength=len(found) + 1)[1:] > 0
         level_names[node] = pd.Index(
-            [f"{node.value}[{label}]" for label in found.tolist()], dtype=object
+            [_level_name(node.value, label) for label in found.tolist()], dtype=object
         )
         if level_names[node].has_duplicates:
             raise InputError(
@@ -126,16 +133,15 @@ def bind_parameters(
     entries: dict[str, Parameter] = {}
     for name, declared in spec.declared.items():
         if name in levels:
-            entries |= _expand(name, declared, levels[name], estimating)
+            entries |= _expand(name, declared, levels[name])
         elif not _is_level(name, spec):
             entries[name] = declared
     for name in dict.fromkeys([*spec.declared, *names_in(spec.nodes)]):
-        if _is_level(name, spec) and name not in entries and estimating:
-            raise InputError(f"The data have no level for {name!r}.{suggestion(name, entries)}")
         if _is_level(name, spec):
             entries[name] = spec.declared.get(name) or entries.get(name) or Parameter()
     entries |= dict.fromkeys(implicit, Parameter())
-    parameters = _tabulate(entries, spec.indexed)
+    absent = [x for x in entries if _is_level(x, spec) and x not in levels[x.partition("[")[0]]]
+    parameters = _tabulate(entries, spec.indexed, absent)
 
     def lookup(node: Node) -> Node:
         level, codes, _ = coded[node.args[0]]
@@ -149,28 +155,25 @@ def bind_parameters(
     return parameters, scope.bind(substitute(spec.nodes, meaning), lookup)
 
 
-def _expand(
-    name: str, declared: Parameter, levels: dict[str, None], estimating: bool
-) -> dict[str, Parameter]:
+def _level_name(name: str, level: Any) -> str:
+    whole = isinstance(level, float | np.floating) and float(level).is_integer()
+    return f"{name}[{int(level) if whole else level}]"
+
+
+def _expand(name: str, declared: Parameter, levels: dict[str, None]) -> dict[str, Parameter]:
     entries = dict.fromkeys(levels, declared)
-    if declared.reference is None:
-        return entries
-    reference = f"{name}[{declared.reference}]"
-    if reference not in levels:  # 2.0 is the level 2
-        reference = f"{name}[{as_index([declared.reference], '`reference`')[0]}]"
-    if reference not in levels and estimating:
-        raise InputError(
-            f"The reference {show(declared.reference)} of {name!r} is no level of its column,"
-            f" which gives {labels(levels)}.{suggestion(reference, levels)}"
-        )
-    return entries | {reference: Parameter(0.0, fixed=True)}
+    if declared.reference is not None:
+        entries[_level_name(name, declared.reference)] = Parameter(0.0, fixed=True)
+    return entries
 
 
-def _tabulate(entries: dict[str, Parameter], indexed: frozenset[str]) -> Parameters:
+def _tabulate(
+    entries: dict[str, Parameter], indexed: frozenset[str], absent: list[str]
+) -> Parameters:
     rows = [(np.nan if x.start is None else x.start, *x._bounds, x.fixed) for x in entries.values()]
     given, lower, upper, fixed = np.array(rows, np.float64).reshape(-1, 4).T.copy()
     pinned = lower == upper
     names = pd.Index(list(entries), name="parameter")
     return Parameters(
-        names, np.where(pinned, lower, given), lower, upper, pinned | (fixed > 0), indexed
+        names, np.where(pinned, lower, given), lower, upper, pinned | (fixed > 0), indexed, absent
     )

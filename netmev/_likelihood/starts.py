@@ -48,6 +48,21 @@ def linear_parameters(engine: Engine) -> Bools:
     return mask_of(list(engine.slopes), count) & ~mask_of(others, count)
 
 
+def signed_parameters(engine: Engine) -> Bools:
+    """Those that start at 1 as a factor or a divisor, and not as a power."""
+    count, rest = len(engine.parameters.names), engine.utility.rest
+    powers = slots_in([x.args[1] for x in walk([rest]) if x.op in ("pow", "boxcox")])
+    return mask_of([x for x in _multipliers(rest) if x.op == "parameter"], count) & ~mask_of(
+        powers, count
+    )
+
+
+def arc_parameters(engine: Engine) -> Bools:
+    terms = engine.terms
+    nodes = [node for node, role in zip(terms.nodes, terms.role, strict=True) if role != Role.SCALE]
+    return mask_of(slots_in(nodes), len(engine.parameters.names))
+
+
 def _multipliers(rest: Node) -> list[Node]:
     """The slots that should start at 1: powers, divisors, and enough factors of each product of
     parameters that the start is no saddle. What is inside exp() starts at 0."""

@@ -17,9 +17,10 @@ from .._likelihood.specification import Specification
 from .._likelihood.terms import by_situation
 from .draws import Draws
 from .expansion import Mixing
-from .likelihood import MixedLikelihood, Simulator
+from .likelihood import MixedLikelihood
 from .market import MixedMarket, Posterior
 from .persons import OWNER, Owners
+from .simulator import Simulator
 from .starts import starts_for
 
 
@@ -97,12 +98,12 @@ class MixedCompiler(Compiler):
             place = positions(
                 owners.labels, posterior.persons, "the data's persons", "the history's"
             )
-            if draws._array is not None or not draws.scramble:  # these draws go by a person's rank
-                if not owners.labels.equals(posterior.persons):
-                    raise InputError(
-                        "With plain Halton draws or your own, the data and the history must have"
-                        " the same persons."
-                    )
+            by_rank = draws._array is not None or not draws.scramble
+            if by_rank and not owners.labels.equals(posterior.persons):
+                raise InputError(
+                    "With plain Halton draws or your own, the data and the history must have"
+                    " the same persons."
+                )
             known = np.append(place, -1)[owner]
         return MixedMarket(
             engine,

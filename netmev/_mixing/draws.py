@@ -49,7 +49,7 @@ class Draws:
 
     @classmethod
     def from_array(cls, u: Any) -> Draws:
-        """Uniforms of shape (persons in sorted order, draws, entries of `random` in their order)."""
+        """Uniforms of shape (persons in sorted order, draws, entries of `random` in order)."""
         try:
             u = np.array(u, np.float64)
         except (TypeError, ValueError) as error:

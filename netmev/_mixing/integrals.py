@@ -1,4 +1,4 @@
-"""Two ways to each unit's simulated likelihood: draws in the vector lanes, or one draw at a time."""
+"""Two ways to each unit's simulated likelihood: draws in the vector lanes, or one at a time."""
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence

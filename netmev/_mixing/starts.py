@@ -9,6 +9,7 @@ from scipy.special import logit
 from .._data.tables import Tables
 from .._estimation.newton import newton
 from .._estimation.search import Search
+from .._estimation.warm_start import warm_start
 from .._expressions.calculus import split_linear
 from .._expressions.nodes import ONE, ZERO, Node, names_in, rebuild, rewrite
 from .._expressions.parse import parse, substitute
@@ -29,6 +30,8 @@ def default_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
     shifting = names_in(mixing.shifts)
     starts = {name: 0.0 if name in shifting else _LOADING for name in mixing.plain.declared}
     starts |= estimate | _indicator_starts(mixing, with_answers(tables, mixing))
+    starts |= {cholesky_name(a, b): 0.0 for a in mixing.correlated for b in mixing.correlated}
+    starts |= {f"class[{k}]": 0.0 for k in mixing.classes}
     for name, kind in mixing.random.items():
         if isinstance(kind, Distribution):
             starts[name], spread = kind._start(estimate.get(name, 0.0), unit.get(name, 1.0))
@@ -63,9 +66,7 @@ def _fit_without_mixing(
     )
     search = Search(likelihood, max_iterations=40, progress=False)
     with one_blas_thread():
-        point = search.at(likelihood.start)
-        if point.finite:
-            point = newton(search, point, enough=0.1 * search.mean_weight).point
+        point = newton(search, warm_start(search), enough=0.1 * search.mean_weight).point
     felt = np.diag(point.curvature) != 0
     names = np.array(likelihood.names, object)[felt]
     return dict(zip(names, point.x[felt], strict=True)), dict(

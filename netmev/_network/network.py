@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import difflib
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._arrays import Ints
+from .._arrays import Bools, Ints
 from .._errors import InputError, counted, labels, require_type, show, suggestion
 from .._labels import as_index, column_of, factorize, key_of, positions, require_unique, snapshot
 from .structure import ARC_ATTRIBUTES, Role, Structure, Values, build
@@ -66,6 +68,8 @@ class Network:
         """From a table with `parent`, `child` and at most one of `alpha`, `share` and `utility`."""
         arcs = snapshot(arcs, "arcs")
         given = [name for name in ARC_ATTRIBUTES if name in arcs.columns]
+        if not given:
+            _require_spelling(arcs.columns, "`arcs` has the column")
         if len(given) > 1:
             raise InputError(
                 f"`arcs` has the columns {labels(given)}. It may have only one of them."
@@ -84,6 +88,7 @@ class Network:
         require_type(graph, nx.DiGraph, "graph", "a networkx DiGraph")
         if graph.number_of_edges() == 0:
             raise InputError("The graph has no arcs, and so no root.")
+        others: set[Hashable] = set()
         parents, children, roles, values = [], [], [], []
         for parent, child, attributes in graph.edges(data=True):
             given = [name for name in ARC_ATTRIBUTES if name in attributes]
@@ -92,10 +97,13 @@ class Network:
                     f"The arc {show(parent)} -> {show(child)} has {labels(given)}. It may have only"
                     " one."
                 )
+            if not given:
+                others.update(attributes)
             parents.append(parent)
             children.append(child)
             roles.append(ARC_ATTRIBUTES.index(given[0]) if given else Role.ALPHA)
             values.append(attributes[given[0]] if given else 1.0)
+        _require_spelling(others, "An arc has the attribute")
         lost = list(nx.isolates(graph))
         if lost:
             raise InputError(
@@ -225,9 +233,8 @@ class Network:
             )
         # A misspelt member would leave the real alternative hanging from the root.
         absent = own.delete(leaf[leaf >= 0]) if len(loose) else own[:0]
-        spelling = [pd.Index([str(x).strip().lower() for x in side]) for side in (absent, loose)]
         certain = (estimating and self._origin == "lists") or len(absent) == len(own)
-        suspect = absent if certain else absent[spelling[0].isin(spelling[1])]
+        suspect = absent if certain else absent[_misspelt(absent, loose)]
         if len(suspect):
             raise InputError(
                 f"The network has {labels(suspect)}, which the data do not, and leaves"
@@ -243,11 +250,29 @@ def logit_network() -> Network:
     return Network(build(pd.Index(["root"]), pd.Index([]), none, none, none, values, {}), "lists")
 
 
+def _misspelt(absent: pd.Index, loose: pd.Index) -> Bools:
+    """Which labels look like one of the others. Those that differ in a digit do not."""
+    mine, others = ([str(x).strip().lower() for x in side] for side in (absent, loose))
+    alike = pd.Index(mine, dtype=object).isin(others)
+    for i, label in enumerate(mine if len(mine) * len(others) <= 2500 else ()):
+        near = difflib.get_close_matches(label, others, cutoff=0.8)
+        alike[i] |= any(re.findall(r"\d+", x) == re.findall(r"\d+", label) for x in near)
+    return alike
+
+
 def _scale_mapping(mu: Any, nests: Iterable[Hashable]) -> dict[Hashable, Any]:
     if isinstance(mu, str | Real):
         return dict.fromkeys(nests, mu)
     require_type(mu, Mapping | pd.Series | None, "mu", "a mapping from nest to scale, or one scale")
     return {} if mu is None else dict(mu.items())
+
+
+def _require_spelling(names: Iterable[Hashable], what: str) -> None:
+    for name in names:
+        if near := difflib.get_close_matches(str(name).strip().lower(), ARC_ATTRIBUTES, 1, 0.8):
+            raise InputError(
+                f"{what} {show(name)}, which would be ignored. Did you mean {near[0]!r}?"
+            )
 
 
 def _root_name(*taken: Any) -> str:
@@ -280,6 +305,11 @@ def _from_members(members: dict[Hashable, list[tuple[Any, Any]]], role: Role, mu
         )
     arcs = [(nest, member, value) for nest, own in members.items() for member, value in own]
     inner = set(as_index([member for _, member, _ in arcs], "The members"))
+    if selfish := [nest for nest, member, _ in arcs if nest == member]:
+        raise InputError(
+            f"The nest {labels(selfish)} has a member of the same name. Nests and alternatives"
+            " need different names; an alternative on its own needs no nest."
+        )
     root = _root_name(members, inner)
     top = [(root, nest, 1.0) for nest in members if nest not in inner]
     parent, child, value = (

@@ -148,7 +148,7 @@ def test_bounds_fixed_values_and_references():
     )
     assert fit.loglikelihood == pytest.approx(slsqp(model.bind(data)), abs=1e-6)
     assert model.fit(data, "newton", start=fit).iterations == 0
-    with pytest.raises(nm.InputError, match="reference 7"):
+    with pytest.raises(nm.InputError, match=r"reference 'a\[7\]'"):
         nm.Model("a[id]", {"a": nm.Parameter(reference=7)}).fit(data)
 
 
@@ -319,3 +319,60 @@ def test_the_papers_designs(name, alphas):
     assert fit.converged
     # Twice the gain over the truth is about chi-squared, with at most these degrees of freedom.
     assert 0 <= fit.loglikelihood - model.loglikelihood(data, design.truth) < len(design.truth)
+
+
+@pytest.mark.parametrize("utility", ["a * (y + b * x)", "b * x + y / a"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_negative_factor_or_divisor_is_found_from_the_default_start(utility, seed):
+    data = long(survey(utility="x - y", people=500, seed=seed))
+    expected = nm.Model("a * x + b * y", ["a", "b"]).fit(data).loglikelihood
+    assert nm.Model(utility, ["a", "b"]).fit(data).loglikelihood == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_constants_alone_cannot_identify_a_scale(seed):
+    counts = [183, 89, 98, 98] if seed == 0 else np.random.default_rng(seed).integers(50, 200, 4)
+    frame = pd.DataFrame({"s": 0, "id": range(4), "n": counts})
+    model = nm.Model(
+        "a[id]", {"a": nm.Parameter(reference=0)}, network=nm.Network.nested({"n": [0, 1]})
+    )
+    with pytest.warns(nm.EstimationWarning, match="Not identified"):
+        assert np.isnan(model.fit(long(frame)).std_errors()["mu[n]"])
+
+
+def test_a_kink_ends_the_search_early():
+    model = nm.Model("b * x + c * max(y - t, 0)", {"b": 0, "c": 0.1, "t": 0.2})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nm.EstimationWarning)
+        assert (
+            max(
+                model.fit(long(survey(people=500, seed=s)), progress=False).iterations
+                for s in range(3)
+            )
+            < 200
+        )
+
+
+def test_held_out_data_may_lack_the_reference_and_whole_levels_keep_their_names():
+    frame = survey(people=300).assign(half=lambda f: f.id / 2)
+    model = nm.Model("b * x + a[half]", {"b": 0, "a": nm.Parameter(reference=0.5)})
+    fit, rest = model.fit(long(frame)), frame[frame.id % 2 == 0]
+    predicted = fit.predict(long(rest)).probability.to_numpy()
+    assert model.loglikelihood(long(rest), fit.params) == pytest.approx(rest.n @ np.log(predicted))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_cross_nested_fits_are_not_trapped_on_a_bound(seed):
+    def network(p, q, mu=None):
+        return nm.Network.cross_nested(
+            {"A": {0: p, 1: 1, 2: q}, "B": {0: f"1 - {p}", 3: 1, 2: f"1 - {q}"}}, mu
+        )
+
+    p, q, a, b = np.random.default_rng(seed).uniform(size=4).tolist()
+    data = long(survey(network(p, q, {"A": 1 + 2 * a, "B": 1 + 2 * b}), "x - y", 1500, seed))
+    model = nm.Model("b * x + c * y", ["b", "c", "p", "q"], network=network("p", "q"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nm.EstimationWarning)
+        assert model.fit(data).loglikelihood > slsqp(model.bind(data)) - 1e-4

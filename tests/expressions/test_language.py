@@ -19,6 +19,10 @@ FRAME = pd.DataFrame(
         "other": pd.Categorical(["a", "a", "z", "b"]),
         "long": np.array([1, 2, 3, 4]) + 2**60,
         "day": pd.to_datetime(["2024-01-01", "2024-06-01", "2025-01-01", "2023-01-01"]),
+        "grade": pd.Categorical(
+            ["low", "mid", "high", "low"], ["low", "mid", "high"], ordered=True
+        ),
+        "single": np.float32([0.1, 0.2, 0.1, 0]),
         "n": [1, 2, 1, 3],
     }
 )
@@ -44,10 +48,12 @@ def utilities(text, params=None, **options):
         ("(word == 'c`') + 2 * (word != other) + 4 * (word < 'b')", [2, 4, 3, 6]),
         ("where(y > 2, 'a', word) == other", [1, 1, 0, 0]),
         (f"long == {2**60 + 2}", [0, 1, 0, 0]),
+        ("grade >= 'mid'", [0, 1, 1, 0]),
+        ("single == 0.1", [1, 0, 1, 0]),
         ("day >= '2024-06-01'", [0, 1, 1, 0]),
         (" + ".join(["y"] * 2000), [6000, 2000, 4000, 4000]),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_values(text, expected):
     assert_allclose(utilities(text), expected)

@@ -101,3 +101,28 @@ def test_bad_targets(targets, message):
     forecaster, data = two_markets(id=list("abbc"))
     with pytest.raises(nm.InputError, match=message):
         forecaster.calibrate(data, targets)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_step_into_saturation_is_recovered_from(seed):
+    """In ragged sets a share levels off at that of its situations, where the slope is tiny."""
+    frame = pd.DataFrame(
+        {"s": [0, 0, 1, 1, 2, 2], "id": [0, 1, 0, 2, 0, 1], "x": [1.6, 0.5, -2.2, 2.5, 2.5, 0.5]}
+    )
+    data = nm.ChoiceData.from_long(frame, situation="s", alternative="id")
+    model = nm.Model("x", [], network=nm.Network.nested({"n": [0, 1]}, 2 + seed % 4))
+    constants = np.random.default_rng(seed).normal(0, 1.5, 3) if seed else [-0.75, 0.9, 0.75]
+    targets = model.at({}, constants=pd.Series(constants)).shares(data)
+    assert_allclose(model.at({}).calibrate(data, targets).shares(data), targets, rtol=2e-10)
+
+
+def test_thousands_of_crossed_nests():
+    random = np.random.default_rng(0)
+    products = pd.DataFrame({"id": range(30_000), "x": random.normal(0, 3, 30_000)})
+    products["u"], products["v"] = random.integers(3000, size=(2, 30_000))
+    data = nm.ChoiceData.from_tables(None, alternatives=products, alternative="id")
+    model = nm.Model(
+        "x", [], network=nm.Network.from_categories(products, alternative="id", by=["u", "v"], mu=2)
+    )
+    targets = model.at({}, constants=pd.Series(random.normal(size=30_000))).shares(data)
+    assert_allclose(model.at({}).calibrate(data, targets).shares(data), targets, rtol=2e-10)

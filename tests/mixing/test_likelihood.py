@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import netmev as nm
 from netmev._mixing import integrals
-from netmev._mixing.likelihood import Simulator
+from netmev._mixing.simulator import Simulator
 from tests.plain import differences, random_case, vector
 
 TASTES = {
@@ -321,7 +321,7 @@ def test_shared_draws_solve_a_large_situation_once_for_each_draw(monkeypatch):
     network = nm.Network.from_categories(products, alternative="id", by=["u", "v"], mu="mu")
     params, values = {"b": 0.3, "b_sd": 0.5, "mu": 1.7}, []
     for limit, kind in (2000, "Replay"), (10**9, "Lanes"):
-        monkeypatch.setattr("netmev._mixing.likelihood._LANE_ROWS", limit)
+        monkeypatch.setattr("netmev._mixing.simulator._LANE_ROWS", limit)
         model = nm.Model(
             "b * x",
             ["b"],

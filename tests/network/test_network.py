@@ -98,6 +98,9 @@ def test_a_chain_of_thousands_of_nests():
         ),
         (lambda: nm.Network.from_arcs(arcs(("r", "a"), ("a", "a"), ("a", 1))), "acyclic.*'a'"),
         (lambda: nm.Network.from_arcs(arcs(("r", 1), ("r", 1))), "duplicate arc .'r' -> 1"),
+        (lambda: nm.Network.from_arcs(arcs(("r", 1, 2), value="Alpha")), "Did you mean 'alpha'"),
+        (lambda: nm.Network.from_networkx(nx.DiGraph([("r", 1, {"shares": 1})])), "'share'"),
+        (lambda: nm.Network.nested({"car": ["car"]}), "member of the same name"),
         (lambda: nm.Network.from_arcs(arcs()), "no rows"),
         (lambda: nm.Network.from_arcs(arcs(("r", None))), "missing label"),
         (lambda: nm.Network.from_arcs(arcs(("r", 1, -1), value="alpha")), "negative.*'r' -> 1"),
@@ -161,8 +164,24 @@ def test_a_chain_of_thousands_of_nests():
             "probability zero .situation 0: 1",
         ),
     ],
-    ids=range(34),
+    ids=range(37),
 )
 def test_bad_networks(build, message):
     with pytest.raises(nm.InputError, match=message):
         build()
+
+
+def test_in_a_forecast_a_misspelt_member_is_refused_and_a_withdrawn_one_is_not():
+    modes = pd.DataFrame({"id": ["bus", "train", "line 11"]})
+    data = nm.ChoiceData.from_tables(None, alternatives=modes, alternative="id")
+
+    def shares(member):
+        return (
+            nm.Model("0", [], network=nm.Network.nested({"n": ["bus", member]}, 3))
+            .at({})
+            .shares(data)
+        )
+
+    assert_allclose(shares("line 10"), 1 / 3)
+    with pytest.raises(nm.InputError, match="Did you mean 'train'"):
+        shares("trian")

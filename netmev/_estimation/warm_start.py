@@ -1,0 +1,64 @@
+"""Cheap ways to get near the optimum before the full search begins."""
+
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import InputError
+from .newton import newton
+from .search import Iterate, Search
+
+_SAMPLE = 16  # with many situations, the warm start fits one in this many
+_MOST_SIGNS = 6
+
+
+def warm_start(search: Search) -> Iterate:
+    likelihood = search.likelihood
+    sample = likelihood._thinned(_SAMPLE)
+    if sample is not None:
+        rough = search.trial(sample, 30)
+        rough.total_weight /= _SAMPLE
+        found = newton(rough, _choose_signs(rough), enough=1e-4 * rough.total_weight).point
+        point = search.at(found.x)
+        if point.finite and point.value >= likelihood._start_value:
+            return point
+    return _choose_signs(search)
+
+
+def _choose_signs(search: Search) -> Iterate:
+    """A factor or a divisor cannot pass through 0, so each one that started at 1 also tries -1."""
+    likelihood = search.likelihood
+    start, signs = likelihood.start, np.flatnonzero(likelihood._unknown_signs)[:_MOST_SIGNS]
+    point = search.at(start)
+    if not point.finite:
+        likelihood._require_finite_slopes(start)
+        raise InputError(
+            "The log-likelihood's derivatives are not finite at the start. Give other start values."
+        )
+    if not len(signs):
+        return _fit_linear_part(search, point)
+
+    def rough_fit(x: Floats) -> Iterate:
+        rough = search.trial(likelihood, 25)
+        point = rough.at(x)
+        if not point.finite:
+            return point
+        return newton(rough, _fit_linear_part(rough, point), enough=1e-3 * rough.mean_weight).point
+
+    best = rough_fit(start)
+    for i in signs:
+        flipped = start.copy()
+        flipped[i] *= -1
+        if search.constraints.feasible(flipped):
+            other = rough_fit(flipped)
+            if other.finite and other.value > best.value + 0.01 * search.mean_weight:
+                start, best = flipped, other
+    return search.at(best.x)
+
+
+def _fit_linear_part(search: Search, point: Iterate) -> Iterate:
+    """Scales and shapes say nothing until the utilities do."""
+    likelihood = search.likelihood
+    linear = likelihood._linear_parameters
+    if linear.any() and not linear.all() and likelihood._exact_hessian:
+        return newton(search, point, linear, enough=0.01 * search.total_weight).point
+    return point

@@ -1,0 +1,160 @@
+"""A mixed model compiled for observed choices: each person's integral, and what follows from it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from .._data.scope import explain
+from .._data.tables import Tables
+from .._errors import InputError, counted, labels
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import Node
+from .._kernels.tables import Level, Mode, Request
+from .._likelihood.engine import Engine
+from .._likelihood.specification import Specification
+from .._likelihood.variables import Point
+from .draws import Draws
+from .expansion import Mixing
+from .integrals import DRAWS_LOCK, Lanes, Replay, draw_nodes, set_draws
+from .persons import OWNER, Owners, Units, with_answers
+from .separation import separate
+
+_LANE_ROWS = 2000  # a situation this large is better solved once for all who share its draws
+_LANE_DOUBLES = 64 << 20
+
+
+class Simulator:
+    """A mixed model compiled for data with choices."""
+
+    def __init__(
+        self, spec: Specification, mixing: Mixing, tables: Tables, draws: Draws | None = None
+    ) -> None:
+        self.mixing, self.draws = mixing, draws or mixing.draws
+        self.owners = owners = Owners.of(tables)
+        self.sampler = owners.sampler(mixing, self.draws)
+        tables = owners.added_to(with_answers(tables, mixing))
+        [prior] = spec.personal
+        personal = [Node("add", (prior, mixing.measurement)) if mixing.indicators else prior]
+        spec = replace(spec, personal=[*personal, *mixing.tastes.values(), *mixing.shifts])
+
+        self._compile(spec, tables, apart=[])
+        self.integral: Lanes | Replay | None = self._lanes()
+        if self.integral is None:
+            # Without persons, an owner's choices are all in one situation.
+            alike = self.draws.shared or not mixing.random
+            if not alike:
+                self._compile(spec, tables, apart=[OWNER])
+            owner = None if alike else owners.by_situation(self.engine)
+            self.integral = Replay(
+                self.engine, self.units, self.sampler, owner, self.engine.personal[0]
+            )
+
+    def _compile(self, spec: Specification, tables: Tables, apart: list[str]) -> None:
+        self.engine = Engine(spec, tables, estimating=True, apart=apart)
+        self.units = Units(self.engine, self.owners)
+        self.units.personal(self.engine.personal, self.engine.draws)  # checks the persons' columns
+
+    def _lanes(self) -> Lanes | None:
+        engine = self.engine
+        terms, rows = separate(engine.utility.node), engine.layout.row_count
+        if terms is None or rows * len(terms) > _LANE_DOUBLES:
+            return None
+        solved_for_each = engine.layout.sizes[self.units.situation].sum()
+        if self.draws.shared and solved_for_each > 20 * (rows + _LANE_ROWS + len(self.units)):
+            return None
+        try:
+            self.units.personal(list(terms), engine.draws)
+        except InputError:  # a coefficient holds a column that is no person's
+            return None
+        for column in terms.values():
+            engine.scope.require_finite(column, "The utility")
+        return Lanes(engine, self.units, self.sampler, terms, engine.personal[0])
+
+    @property
+    def counts(self) -> Floats:
+        return self.units.count * self.units.weight
+
+    def integrate(self, point: Point, scores: bool = False) -> tuple[Floats, Floats | None]:
+        assert self.integral is not None
+        return self.integral.integrate(point, scores)
+
+    def loglikelihood(self, params: pd.Series) -> float:
+        point = self.engine.point(self.engine.parameters.require(params))
+        return float(self.counts @ self.checked(point))
+
+    def checked(self, point: Point) -> Floats:
+        """Each unit's log-likelihood, or an error that says why it has none."""
+        values = self.integrate(point)[0]
+        if np.isnan(values).any():
+            self._explain(point, np.flatnonzero(np.isnan(values)))
+        return values
+
+    def _explain(self, point: Point, bad: Ints) -> NoReturn:
+        engine = self.engine
+        with DRAWS_LOCK:
+            set_draws(engine, np.full(len(engine.draws), 0.5))
+            engine.run_checked(Request(Mode.VALUE), point)
+        draws = draw_nodes(np.full((len(engine.draws), len(self.units)), 0.5), Level.SITUATION)
+        [weight] = self.units.personal(engine.personal[:1], draws)
+        cause = "A random term overflows, or leaves a function's domain, in some draw."
+        if not np.isfinite(evaluate([weight], {Level.SITUATION: bad[:1]}, point.theta)[0]).all():
+            cause = explain(weight, {Level.SITUATION: bad}, point.theta)
+        raise InputError(
+            f"The likelihood is not a number for {counted(len(bad), 'person')}"
+            f" ({labels(self.units.labels[bad])}). {cause}"
+        )
+
+    def posterior(self, point: Point) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Blocks of each draw's probability given the unit's choices, after the units and draws."""
+        assert self.integral is not None
+        log_total = self.checked(point) + np.log(self.sampler.count)
+        for units, draws, log_f in self.integral.integrands(point):
+            yield units, draws, np.exp(log_f - log_total[units, None])
+
+    def conditionals(self, point: Point) -> pd.DataFrame:
+        names = list(self.mixing.tastes)
+        moments = np.zeros((2, len(names), len(self.units)))
+        for units, draws, probability in self.posterior(point):
+            values = self.sampler.values(self.units.owner[units], draws).astype(np.float64)
+            own = draw_nodes(values.reshape(len(values), -1), Level.ROW)
+            nodes = self.units.personal(self.engine.personal[1 : 1 + len(names)], own)
+            for i, x in enumerate(
+                evaluate(nodes, {Level.SITUATION: units.repeat(len(draws))}, point.theta)
+            ):
+                x = np.broadcast_to(x, probability.size).reshape(probability.shape)
+                moments[:, i, units] += (
+                    (probability * x).sum(axis=1),
+                    (probability * x * x).sum(axis=1),
+                )
+        columns = {}
+        for name, mean, square in zip(names, *moments, strict=True):
+            columns[name] = mean
+            if not name.startswith("class["):
+                columns[f"{name}_sd"] = np.sqrt(np.maximum(square - mean**2, 0))
+        return pd.DataFrame(columns, self.units.labels.rename("person"))
+
+    def simulation_error(self, point: Point) -> tuple[float, float]:
+        """The log-likelihood's standard error, and a typical person's relative error.
+
+        Both come from how consecutive batches of the draws differ. A batch of quasi-random draws
+        is worse than its size suggests, so for those they err on the high side.
+        """
+        classes = len(self.mixing.classes) or 1
+        count = self.sampler.count // classes
+        if count < 2:
+            return (np.inf, np.inf) if self.mixing.random else (0.0, 0.0)
+        batches = min(count, 8 if self.draws.shared else 2)
+        batch = np.arange(self.sampler.count) // classes * batches // count
+        member = (batch[:, None] == np.arange(batches)) * (len(batch) / np.bincount(batch))
+        ratio = np.zeros((len(self.units), batches))  # a batch's estimate of L, over all draws'
+        for units, draws, probability in self.posterior(point):
+            ratio[units] += probability @ member[draws]
+        owner = np.zeros(len(ratio), np.intp) if self.draws.shared else self.units.owner
+        by_owner = np.stack([np.bincount(owner, self.counts * x) for x in ratio.T])
+        variance = by_owner.var(axis=0, ddof=1).sum() / batches
+        typical = np.average(ratio.var(axis=1, ddof=1), weights=self.counts) / batches
+        return float(np.sqrt(variance)), float(np.sqrt(typical))
