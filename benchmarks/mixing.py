@@ -103,6 +103,7 @@ def grapes() -> Figures:
 
 
 def shared_draws() -> Figures:
+    """2,000 persons make five choices each, in one situation."""
     import netmev as nm
 
     random, size = np.random.default_rng(0), 100_000
@@ -150,7 +151,7 @@ def main() -> None:
         "Electricity, 1,000 draws: netmev": electricity,
         "Electricity, 1,000 draws: xlogit": electricity_by_xlogit,
         "16,000 persons x 8 choices, 1,000 draws": grapes,
-        "Cross-nested, 100,000 alternatives, 2,000 persons x 5 choices, 128 shared draws": shared_draws,
+        "Cross-nested, 100,000 alternatives, 128 shared draws": shared_draws,
     }
     for name, case in cases.items():
         took, peak, before, value = in_new_process(case)

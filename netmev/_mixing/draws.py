@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._errors import InputError, require_count, require_option, require_type
 KINDS = ("sobol", "halton", "mlhs", "pseudo")
 MAX_DRAWS = 100_000
 _HALTON_SKIP = 100
+_PRIMES = [n for n in range(2, 1224) if all(n % k for k in range(2, math.isqrt(n) + 1))]  # 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +90,12 @@ class Sampler:
 
     def _base_points(self) -> Floats | None:
         draws, size = self._draws, len(self._normal)
-        if draws.kind not in ("sobol", "halton"):
+        if draws.kind not in ("sobol", "halton") or not draws.scramble:
             return None
         from scipy.stats import qmc  # slow to import
 
         if draws.kind == "halton":
-            return (
-                qmc.Halton(size, scramble=draws.scramble, rng=draws.seed)
-                .random(max(2, draws.count))
-                .T
-            )
+            return qmc.Halton(size, rng=draws.seed).random(draws.count).T
         points = qmc.Sobol(size, bits=32, rng=draws.seed).random_base2(
             (draws.count - 1).bit_length()
         )
@@ -107,6 +105,9 @@ class Sampler:
         draws = self._draws
         if draws._array is not None:
             return draws._array[self._ranks[persons][:, None], r, d]
+        if not draws.scramble:
+            index = _HALTON_SKIP + self._ranks[persons][:, None] * draws.count + r
+            return _radical_inverse(index, _PRIMES[d])
         key = mix(
             mix(self._keys[persons] + mix(np.full(1, draws.seed, np.uint64))) + np.uint64(d + 1)
         )[:, None]
@@ -117,12 +118,7 @@ class Sampler:
         assert self._base is not None
         if draws.kind == "sobol":
             return ((self._base[d, r] ^ (key >> np.uint64(32))).astype(np.uint32) + 0.5) * 2.0**-32
-        if draws.scramble:
-            return np.clip((self._base[d, r] + _unit(key)) % 1, 2.0**-53, None)
-        prime = round(1 / self._base[d, 1])  # the sequence's second point is 1 / prime
-        return _radical_inverse(
-            _HALTON_SKIP + self._ranks[persons][:, None] * draws.count + r, prime
-        )
+        return np.clip((self._base[d, r] + _unit(key)) % 1, 2.0**-53, None)
 
     def values(self, persons: Ints, draws: Ints | None = None) -> Floats:
         """(dimensions, persons, draws), by default for all draws."""

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
-
-import numpy as np
 
 from .._errors import InputError, labels, require_type, suggestion
 from .._expressions.nodes import ZERO, Node, make, names_in, total, walk
@@ -59,7 +58,7 @@ def correlation_formulas(names: list[str]) -> dict[str, str]:
         )
 
     formulas = {f"{name}_sd": f"sqrt({covariance(i, i)})" for i, name in enumerate(names)}
-    for i, j in zip(*np.tril_indices(len(names), -1), strict=True):
+    for j, i in combinations(range(len(names)), 2):
         spreads = f"max(1e-300, sqrt({covariance(i, i)}) * sqrt({covariance(j, j)}))"
         formulas[f"corr[{names[j]},{names[i]}]"] = f"({covariance(i, j)}) / {spreads}"
     return formulas

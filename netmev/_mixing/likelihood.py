@@ -1,6 +1,5 @@
 """The simulated log-likelihood of a mixed model."""
 
-
 import numpy as np
 import pandas as pd
 
