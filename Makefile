@@ -34,6 +34,7 @@ bench: install
 	$(BIN)/python -m benchmarks.forecasting
 	$(BIN)/python -m benchmarks.mixing
 	$(BIN)/python -m benchmarks.draws
+	$(BIN)/python -m benchmarks.estimators
 
 clean:
 	rm -rf .venv build dist *.egg-info netmev/_kernels/*.so

@@ -21,6 +21,7 @@ from ._mixing.distributions import Distribution, Latent
 from ._mixing.draws import Draws
 from ._mixing.expansion import expand
 from ._mixing.measurement import LatentClasses, NormalIndicator, OrderedIndicator
+from ._mixing.methods import fit_mixed
 from ._network.network import Network
 from ._parameter import Parameter
 from ._result import Fit
@@ -71,15 +72,19 @@ class Model:
         start: Params | Fit | None = None,
         *,
         constants: bool = False,
+        accuracy: float | None = None,
         max_iterations: int = 500,
         progress: bool | None = None,
     ) -> Fit:
         """Maximum likelihood under the bounds and the network's constraints.
 
         method: "trust-constr", which hands over to Newton steps when it slows, or "newton".
+            For mixed models also "adaptive", which varies the number of draws, and "em".
         start: values for some or all parameters, or an earlier fit.
         constants: give every alternative a constant, set at each step so that the predicted shares
-            equal the sample's. They end up in `fit.constants`, not among the parameters.
+            equal the sample's. They end up in `fit.constants`, not among the parameters;
+            but in a mixed model, with "em", they are the parameters `constant[label]`.
+        accuracy: with "adaptive", use as many draws as give the log-likelihood this 90% margin.
         progress: whether to report iterations on standard error. By default long fits do.
 
         Ctrl-C returns the best point so far. A fit that did not converge, or whose parameters are
@@ -92,9 +97,17 @@ class Model:
             start, Mapping | pd.Series | Fit | None, "start", "a mapping, a Series or a Fit"
         )
         compiler = self._compiler
-        if isinstance(compiler, MixedCompiler) and constants:
+        if method in ("adaptive", "em") and not isinstance(compiler, MixedCompiler):
             raise InputError(
-                "`constants=True` is for models without mixing. Use asc[alternative] instead."
+                f"method={method!r} is for models with `random` terms or `classes`. Use"
+                " method='trust-constr'."
+            )
+        if accuracy is not None and method != "adaptive":
+            raise InputError("`accuracy` goes with method='adaptive'.")
+        if isinstance(compiler, MixedCompiler) and constants and method != "em":
+            raise InputError(
+                "A mixed model takes `constants=True` with method='em' only. Otherwise write"
+                " asc[alternative]."
             )
         if isinstance(compiler, MixedCompiler):
             engine = compiler.simulator(data).engine
@@ -105,12 +118,14 @@ class Model:
             start = start.params[start.params.index.isin(engine.parameters.names)]
         given = None if start is None else as_series(start, "start")
         if isinstance(compiler, MixedCompiler):
-            likelihood: Likelihood = compiler.likelihood(data, given)
+            fit = Fit(
+                *fit_mixed(
+                    compiler, data, method, given, constants, accuracy, max_iterations, progress
+                )
+            )
         else:
             likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
-        fit = Fit(
-            self._compiler, likelihood, estimate(likelihood, method, max_iterations, progress)
-        )
+            fit = Fit(compiler, likelihood, estimate(likelihood, method, max_iterations, progress))
         if fit.problems:
             warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
         return fit

@@ -59,6 +59,10 @@ def summarise(
             "Random:"
             f" {', '.join(f'{name} {type(x).__name__}' for name, x in mixed.random.items())}."
         )
+    if estimate.method == "em":
+        notes.append(
+            "In place of the Hessian, the recursion uses its simulated scores' outer product."
+        )
     if active:
         notes.append(
             "Active constraints, on which the standard errors are conditional:"

@@ -26,6 +26,7 @@ _FEW_DRAWS = 0.35  # a person's relative simulation error
 _UNFINISHED = {
     "interrupted": "The fit was interrupted. These are the best values so far",
     "iteration limit": "The fit reached its iteration limit before it converged",
+    "draw limit": "The most draws allowed do not reach the accuracy asked for",
     "stalled": (
         "The fit found no better point, yet the gradient is not zero. Look for a kink in the"
         " utility"
@@ -70,6 +71,11 @@ class Fit(Forecaster):
         return self._estimate.iterations
 
     @property
+    def history(self) -> pd.DataFrame:
+        """By iteration: `step`, `loglikelihood` and `seconds`, and what the method adds."""
+        return self._estimate.history.copy()
+
+    @property
     def active_constraints(self) -> list[str]:
         """The bounds and rules that hold with equality, such as 'mu_road >= 1'."""
         diagnosis, names = self._estimate.diagnosis, self._likelihood._constraints.labels
@@ -87,7 +93,8 @@ class Fit(Forecaster):
     @property
     def simulation_error(self) -> float:
         """The standard error that the draws give the log-likelihood; 0 without draws."""
-        return self._simulation_errors[0]
+        measured = getattr(self._likelihood, "_simulation", None)
+        return measured[0] if measured else self._simulation_errors[0]
 
     def correlations(self, *, kind: str = "hessian", level: float = 0.95) -> pd.DataFrame:
         """As `derived`: the standard deviations (`b_sd`) and correlations (`corr[a,b]`) of the

@@ -158,6 +158,9 @@ typedef struct {
     const int32_t *entry;  /* (entries, 2): a coefficient, or -1 for the log-weight; a variable */
     double *loglikelihood; /* (persons) */
     double *score;         /* (persons, steady), or NULL */
+    int64_t draws;         /* how many of each person's to use, from the first */
+    double *dispersion;    /* (persons): the variance of f / L over the draws, or NULL */
+    const double *frozen;  /* (persons, draws), or NULL: sum log f by these weights instead */
 } nm_panel;
 
 typedef struct {

@@ -286,16 +286,17 @@ static void add_score(person *p, const nm_job *job, nm_workspace *ws, int count,
 
 static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t who)
 {
-    const int64_t start = job->rows.row_start[who], draws = job->rows.row_start[who + 1] - start;
+    const int64_t start = job->rows.row_start[who], draws = p->panel->draws;
     const int32_t size = p->gradient ? job->variables.steady : 0;
     double *score = size ? p->panel->score + who * size : NULL, shift = -DBL_MAX, sum = 0;
+    double squares = 0, expected = 0;
     if (size) clear(score, size);
     for (int64_t first = 0; first < draws; first += BLOCK) {
         const int count = (int)MIN(BLOCK, draws - first);
         double log_f[BLOCK], top = shift;
         lanes f;
         run_program(job, ws, 1, who, first, count);
-        if (!solve_block(p, job, ws, who, count)) sum = NAN;
+        if (!solve_block(p, job, ws, who, count)) set_lanes(p->log_f[0], NAN);
         memcpy(log_f, p->log_f, sizeof log_f);
         if (job->out)
             memcpy(job->out + (start + first - job->from), log_f, (size_t)count * sizeof *log_f);
@@ -305,17 +306,28 @@ static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t
             top = log_f[i] > top ? log_f[i] : top;
         }
         if (isnan(sum)) break;
-        const double rescale = top > shift ? exp(shift - top) : 1;
-        for (int32_t i = 0; top > shift && i < size; i++) score[i] *= rescale;
-        shift = top;
-        lanes one;
-        set_lanes(one, 1);
-        EACH_VECTOR f[v] = vexp_shifted(load(log_f + v * LANES) - shift);
-        sum = sum * rescale + dot(f, one);
+        if (p->panel->frozen) {
+            double weight[BLOCK] = {0};
+            memcpy(weight, p->panel->frozen + who * draws + first, (size_t)count * sizeof *weight);
+            memcpy(f, weight, sizeof f);
+            for (int i = 0; i < count; i++) expected += weight[i] > 0 ? weight[i] * log_f[i] : 0;
+            sum = 1;
+        } else {
+            const double rescale = top > shift ? exp(shift - top) : 1;
+            for (int32_t i = 0; top > shift && i < size; i++) score[i] *= rescale;
+            shift = top;
+            lanes one;
+            set_lanes(one, 1);
+            EACH_VECTOR f[v] = vexp_shifted(load(log_f + v * LANES) - shift);
+            sum = sum * rescale + dot(f, one);
+            squares = squares * rescale * rescale + dot(f, f);
+        }
         if (size) add_score(p, job, ws, count, f, score);
     }
     for (int32_t i = 0; i < size; i++) score[i] /= sum;
-    p->panel->loglikelihood[who] = shift + log(sum / (double)draws);
+    p->panel->loglikelihood[who] =
+        p->panel->frozen ? expected / sum : shift + log(sum / (double)draws);
+    if (p->panel->dispersion) p->panel->dispersion[who] = squares * (double)draws / (sum * sum) - 1;
 }
 
 static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_t last)

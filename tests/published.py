@@ -134,6 +134,36 @@ def optima_hybrid(draws=None):
     return model, nm.ChoiceData.from_wide(frame, alternatives=[0, 1, 2], choice="Choice")
 
 
+def train_data():
+    """Electricity without each person's last choice; the last choices; and their chosen rows."""
+    frame = pd.read_csv(shared("data/electricity_long.csv")).sort_values(["chid", "alt"])
+    is_last = frame.chid == frame.groupby("id").chid.transform("max")
+    keys = {"situation": "chid", "alternative": "alt", "chosen": "choice", "person": "id"}
+    past, last = (
+        nm.ChoiceData.from_long(part, **keys) for part in (frame[~is_last], frame[is_last])
+    )
+    return past, last, frame.choice[is_last].to_numpy() == 1
+
+
+def train_model(number, seed=0):
+    """The six specifications of Train's paper on the recursive estimator, in his order."""
+    columns = ["pf", "cl", "loc", "wk", "tod", "seas"]
+    terms = [f"b_{x} * {x}" for x in columns]
+    negative = nm.LogNormal(-1)
+    special = {
+        2: {"b_pf": negative},
+        3: dict.fromkeys(["b_pf", "b_tod", "b_seas"], negative),
+        4: {"b_pf": nm.CensoredNormal(upper=0)},
+        5: {"b_pf": nm.JohnsonSB(-2, 0)},
+        6: {"b_pf": negative},
+    }
+    random = {f"b_{x}": nm.Normal() for x in columns} | special.get(number, {})
+    utility = f"b_pf * (pf + {' + '.join(terms[1:])})" if number == 6 else " + ".join(terms)
+    return nm.Model(
+        utility, list(random), random=random, correlated=True, draws=nm.Draws("halton", 200, seed)
+    )
+
+
 def _modecanada(frame, name, network=None):
     values = reference(name)
     names = [name for name in values["estimates"] if not name.startswith("mu")]

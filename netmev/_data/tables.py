@@ -12,6 +12,8 @@ from .._errors import InputError, show, suggestion
 from .._expressions.nodes import Node
 from .columns import Column
 
+LABEL = "label of the alternative"  # a column that all data have
+
 
 class Table(Enum):
     ALTERNATIVES = "alternatives"
@@ -106,6 +108,8 @@ class Tables:
         """Every situation offers every alternative, from one shared menu."""
         count = len(alternatives)
         menu = np.zeros(len(situations), np.int64)
-        return cls(
+        tables = cls(
             alternatives, situations, menu, np.array([0, count]), np.arange(count, dtype=np.int32)
         )
+        tables.columns.put(Table.ALTERNATIVES, LABEL, alternatives)
+        return tables

@@ -1,5 +1,6 @@
 """A whole fit: a warm start, the chosen method, the Newton finish and the diagnosis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,15 +11,17 @@ from .._arrays import Floats
 from .._kernels import one_blas_thread
 from .._likelihood.likelihood import Likelihood
 from .diagnosis import Diagnosis, diagnose
-from .newton import newton
+from .newton import Outcome, newton
 from .search import Iterate, Search
 from .secant import SecantSearch
 from .trust_constr import trust_constr
 from .warm_start import warm_start
 
-METHODS = ("trust-constr", "newton")
+METHODS = ("trust-constr", "newton", "adaptive", "em")
 _SMALL_MODEL = 50  # parameters
-Ending = Literal["converged", "diverged", "interrupted", "iteration limit", "stalled"]
+Ending = Literal["converged", "diverged", "interrupted", "iteration limit", "draw limit", "stalled"]
+
+Driver = Callable[[Search], tuple[Iterate, Ending, Diagnosis]]
 
 
 @dataclass(frozen=True)
@@ -30,23 +33,32 @@ class Estimate:
     diagnosis: Diagnosis | None  # None if it was interrupted
     method: str
     iterations: int
+    history: pd.DataFrame
 
 
 def estimate(
-    likelihood: Likelihood, method: str, max_iterations: int, progress: bool | None
+    likelihood: Likelihood,
+    method: str,
+    max_iterations: int,
+    progress: bool | None,
+    driver: Driver | None = None,
 ) -> Estimate:
+    """A `driver` takes the place of the usual search."""
     search = (Search if likelihood._exact_hessian else SecantSearch)(
         likelihood, max_iterations, progress
     )
     diagnosis = None
     try:
         with one_blas_thread():
-            point, ending, diagnosis = _maximise(search, method)
+            point, ending, diagnosis = driver(search) if driver else _maximise(search, method)
         x, value = point.x, point.value
     except KeyboardInterrupt:
         x, value, ending = search.best_x, search.best_value, "interrupted"
+    history = pd.DataFrame(
+        search.history, pd.RangeIndex(1, search.iterations + 1, name="iteration")
+    )
     return Estimate(
-        x, value, likelihood._constants_at(x), ending, diagnosis, method, search.iterations
+        x, value, likelihood._constants_at(x), ending, diagnosis, method, search.iterations, history
     )
 
 
@@ -88,17 +100,23 @@ def _finish(
     while True:
         outcome = newton(search, point, caution=caution)
         diagnosis = diagnose(search, outcome, likelihood.start)
-        # An infinite scale is the edge 1/mu = 0 of the model, and the others converge on it.
-        if not search.constraints.is_scale[list(diagnosis.diverging)].all():
-            return outcome.point, "diverged", diagnosis
-        if not outcome.stationary:
-            return outcome.point, "iteration limit" if search.exhausted else "stalled", diagnosis
+        if (ending := ending_of(search, outcome, diagnosis)) != "converged":
+            return outcome.point, ending, diagnosis
         tries = (_leave_saddle(search, outcome.point, way) for way in diagnosis.uphill)
         better = next(filter(None, tries), None)
         if better is None:
             return outcome.point, "converged", diagnosis
         point = better
         search.count("newton")
+
+
+def ending_of(search: Search, outcome: Outcome, diagnosis: Diagnosis) -> Ending:
+    # An infinite scale is the edge 1/mu = 0 of the model, and the others converge on it.
+    if not search.constraints.is_scale[list(diagnosis.diverging)].all():
+        return "diverged"
+    if not outcome.stationary:
+        return "iteration limit" if search.exhausted else "stalled"
+    return "converged"
 
 
 def _leave_saddle(search: Search, point: Iterate, direction: Floats) -> Iterate | None:

@@ -33,6 +33,7 @@ class Search:
         self.total_weight, self.mean_weight = likelihood._weights
         self.iterations, self.max_iterations = 0, max_iterations
         self.best_x, self.best_value = likelihood.start, likelihood._start_value
+        self.history: list[dict[str, str | float]] = []
         self._progress = progress
         self._began = self._shown = time.monotonic()
 
@@ -68,15 +69,18 @@ class Search:
         """Changes in the log-likelihood below this may be rounding."""
         return 4e-15 * (abs(value) + self.total_weight)
 
-    def count(self, method: str) -> None:
+    def count(self, method: str, value: float | None = None, **details: float) -> None:
         """Ends an iteration. Unless told otherwise, only a long fit says anything."""
         self.iterations += 1
-        now = time.monotonic()
+        now, value = time.monotonic(), self.best_value if value is None else value
+        self.history.append(
+            {"step": method, "loglikelihood": value, "seconds": now - self._began, **details}
+        )
         if self._progress or (self._progress is None and now - self._shown > _QUIET_SECONDS):
             self._shown = now
             print(
                 f"netmev: iteration {self.iterations} ({method}), log-likelihood"
-                f" {self.best_value:,.4f}, {now - self._began:.1f} s",
+                f" {value:,.4f}, {now - self._began:.1f} s",
                 file=sys.stderr,
                 flush=True,
             )

@@ -16,23 +16,27 @@ class SecantSearch(Search):
 
     exact = False
 
+    _previous: tuple[Floats, Floats] | None = None
+
     @cached_property
-    def _trail(self) -> deque[tuple[Floats, Floats]]:
+    def _pairs(self) -> deque[tuple[Floats, Floats]]:
         return deque(maxlen=len(self.unit) + 8)
+
+    def forget(self) -> None:
+        """The function has changed a little: its curvature carries over, but not its gradient."""
+        self._previous = None
 
     def at(self, x: Floats, curvature: bool = True) -> Iterate:
         if self.exact or not curvature:
             return super().at(x, curvature)
         value, gradient, _ = self.likelihood._derivatives(x, Mode.GRADIENT)
         self._note(x, value)
+        if np.isfinite(value):
+            if self._previous is not None and not np.array_equal(self._previous[0], x):
+                self._pairs.append((x - self._previous[0], self._previous[1] - gradient))
+            self._previous = x, gradient
         matrix = self.likelihood._score_products(x, robust=False)
-        trail = self._trail
-        if np.isfinite(value) and not (trail and np.array_equal(trail[-1][0], x)):
-            trail.append((x, gradient))
-        for (old_x, old_gradient), (new_x, new_gradient) in zip(
-            trail, list(trail)[1:], strict=False
-        ):
-            step, fall = new_x - old_x, old_gradient - new_gradient
+        for step, fall in self._pairs:
             image = matrix @ step
             if step @ fall > 1e-3 * (step @ image) > 0:  # BFGS
                 matrix = (

@@ -271,6 +271,7 @@ cdef class Problem:
                 len(panel.row_start) - 1, panel.most_nodes, panel.most_arcs, longs(panel.row_start),
                 doubles(panel.x), octets(panel.open), panel.coefficients, len(panel.entry) // 2,
                 ints(panel.entry), doubles(panel.loglikelihood), doubles(panel.score),
+                panel.draws, doubles(panel.dispersion), doubles(panel.frozen),
             )
         if (walkers := request.walkers) is not None:
             job.walkers = nm_walkers(

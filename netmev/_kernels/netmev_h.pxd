@@ -81,6 +81,9 @@ cdef extern from "netmev.h" nogil:
         const int32_t *entry
         double *loglikelihood
         double *score
+        int64_t draws
+        double *dispersion
+        const double *frozen
 
     ctypedef struct nm_job:
         nm_mode mode

@@ -150,8 +150,11 @@ class Panel:
     open: Ints
     coefficients: int
     entry: Ints
+    draws: int
     loglikelihood: Floats | None = None
     score: Floats | None = None
+    dispersion: Floats | None = None
+    frozen: Floats | None = None
 
 
 @dataclass(frozen=True)

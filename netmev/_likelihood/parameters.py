@@ -122,7 +122,7 @@ def bind_parameters(
         level, codes, found = coded[node.args[0]]
         used = np.bincount(codes[scope.in_use(level)] + 1, minlength=len(found) + 1)[1:] > 0
         level_names[node] = pd.Index(
-            [_level_name(node.value, label) for label in found.tolist()], dtype=object
+            [level_name(node.value, label) for label in found.tolist()], dtype=object
         )
         if level_names[node].has_duplicates:
             raise InputError(
@@ -155,7 +155,7 @@ def bind_parameters(
     return parameters, scope.bind(substitute(spec.nodes, meaning), lookup)
 
 
-def _level_name(name: str, level: Any) -> str:
+def level_name(name: str, level: Any) -> str:
     whole = isinstance(level, float | np.floating) and float(level).is_integer()
     return f"{name}[{int(level) if whole else level}]"
 
@@ -163,7 +163,7 @@ def _level_name(name: str, level: Any) -> str:
 def _expand(name: str, declared: Parameter, levels: dict[str, None]) -> dict[str, Parameter]:
     entries = dict.fromkeys(levels, declared)
     if declared.reference is not None:
-        entries[_level_name(name, declared.reference)] = Parameter(0.0, fixed=True)
+        entries[level_name(name, declared.reference)] = Parameter(0.0, fixed=True)
     return entries
 
 

@@ -40,10 +40,13 @@ class MixedCompiler(Compiler):
             self._simulators[data] = Simulator(self.spec, self.mixing, tables)
         return self._simulators[data]
 
-    def likelihood(self, data: ChoiceData, start: pd.Series | None) -> MixedLikelihood:
+    def likelihood(
+        self, data: ChoiceData, start: pd.Series | None, widening: float = 1
+    ) -> MixedLikelihood:
+        """`widening` multiplies the default start of each spread."""
         simulator = self.simulator(data)
         return MixedLikelihood(
-            simulator, starts_for(self.mixing, simulator.engine, data._tables, start)
+            simulator, starts_for(self.mixing, simulator.engine, data._tables, start, widening)
         )
 
     def conditionals(self, data: ChoiceData, params: pd.Series) -> pd.DataFrame:
@@ -58,10 +61,7 @@ class MixedCompiler(Compiler):
         if choices is None or choices.person is None:
             raise InputError("To condition on past choices, build the history with `person`.")
         point = simulator.engine.point(simulator.engine.parameters.require(params))
-        probability = np.empty((len(simulator.units), simulator.sampler.count))
-        for units, draws, block in simulator.posterior(point):
-            probability[units[:, None], draws] = block
-        return Posterior(simulator.units.labels, probability)
+        return Posterior(simulator.units.labels, simulator.posterior_table(point)[0])
 
     def market(
         self,

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,15 @@ from .persons import Units
 DRAWS_LOCK = threading.RLock()
 _KEPT_BYTES = 256 << 20  # beyond this, draws are made again on each pass
 _BATCH = 1 << 20  # numbers made or handed back at a time
+
+
+@dataclass(frozen=True)
+class Integral:
+    """By unit."""
+
+    value: Floats  # log L; or, with frozen weights, the weighted sum of log f
+    score: Floats | None  # its derivatives in the steady variables
+    dispersion: Floats  # the variance of f / L over the draws
 
 
 def draw_nodes(buffer: Iterable[Floats], level: Level) -> list[Node]:
@@ -97,6 +106,7 @@ class Lanes:
             x=x.ravel(),
             open=available.astype(np.uint8),
             coefficients=len(terms),
+            draws=count,
             entry=np.array([(i - 1, variable) for i, variable, _ in slopes], np.int32).ravel(),
         )
         rows = Rows(
@@ -122,18 +132,24 @@ class Lanes:
             self._held = first
             yield range(first, last)
 
-    def integrate(self, point: Point, scores: bool) -> tuple[Floats, Floats | None]:
-        """By unit: log L, and its derivatives in the steady variables."""
+    def integrate(self, point: Point, scores: bool, draws: int, frozen: Floats | None) -> Integral:
+        """Over the first `draws` of each unit's."""
         size = len(self._units)
-        value, score = np.empty(size), np.empty((size, point.variables.steady)) if scores else None
+        score = np.empty((size, point.variables.steady)) if scores else None
+        result = Integral(np.empty(size), score, np.empty(size))
         panel = replace(
-            self._panel, loglikelihood=value, score=None if score is None else score.ravel()
+            self._panel,
+            draws=draws,
+            loglikelihood=result.value,
+            score=None if score is None else score.ravel(),
+            dispersion=result.dispersion,
+            frozen=None if frozen is None else frozen.ravel(),
         )
         with DRAWS_LOCK:
             for batch in self._batches():
                 request = Request(Mode.PANEL, first=batch.start * self._sampler.count, panel=panel)
                 self._runner.run(request, point.variables, None if len(batch) == size else batch)
-        return value, score
+        return result
 
     def integrands(self, point: Point) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Blocks of log f, each after its units and its draws."""
@@ -200,20 +216,24 @@ class Replay:
                     score[:, variable] += x
         return log_f, score if scores else None
 
-    def integrate(self, point: Point, scores: bool) -> tuple[Floats, Floats | None]:
+    def integrate(self, point: Point, scores: bool, draws: int, frozen: Floats | None) -> Integral:
         size = len(self._units)
-        shift, total = np.full(size, -1e300), np.zeros(size)
+        shift, total, squares, expected = np.full(size, -1e300), *np.zeros((3, size))
         score = np.zeros((size, point.variables.steady * scores))
         with np.errstate(all="ignore"):
-            for r in range(self._sampler.count):
+            for r in range(draws):
                 log_f, slope = self._draw(point, r, scores)
                 top = np.maximum(shift, log_f)
                 old, new, shift = np.exp(shift - top), np.exp(log_f - top), top
-                total = old * total + new
+                if frozen is not None:
+                    old, new = np.ones(size), frozen[:, r]
+                    expected += np.where(new > 0, new * log_f, 0)
+                total, squares = old * total + new, old**2 * squares + new**2
                 if slope is not None:
                     score = old[:, None] * score + new[:, None] * slope
-            return shift + np.log(total / self._sampler.count), (
-                score / total[:, None] if scores else None
+            value = shift + np.log(total / draws) if frozen is None else expected
+            return Integral(
+                value, score / total[:, None] if scores else None, draws * squares / total**2 - 1
             )
 
     def integrands(self, point: Point) -> Iterator[tuple[Ints, Ints, Floats]]:

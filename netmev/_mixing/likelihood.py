@@ -19,6 +19,12 @@ class MixedLikelihood(Likelihood):
 
     def __init__(self, simulator: Simulator, start: pd.Series) -> None:
         self._simulator = simulator
+        self._simulation: tuple[float, float] | None = None  # error and bias, if measured afresh
+        self._stand_in: tuple[Floats, Floats] | None = (
+            None  # a point, and another estimator's scores
+        )
+        self._draws: int | None = None
+        self._frozen: Floats | None = None
         self._last: tuple[Floats, float, Floats] | None = None
         self._near: tuple[Floats, Floats] | None = None
         with DRAWS_LOCK:
@@ -29,8 +35,16 @@ class MixedLikelihood(Likelihood):
             simulator.counts @ simulator.checked(self._engine.point(self._whole(self._start)))
         )
 
+    def _use(self, draws: int | None = None, frozen: Floats | None = None) -> None:
+        """Goes over to a prefix of the draws, or to the expected log-likelihood under weights."""
+        if draws != self._draws or frozen is not self._frozen:
+            self._draws, self._frozen, self._last = draws, frozen, None
+
     def _value_at(self, point: Point) -> float:
-        value = float(self._simulator.counts @ self._simulator.integrate(point)[0])
+        value = float(
+            self._simulator.counts
+            @ self._simulator.integrate(point, False, self._draws, self._frozen).value
+        )
         return value if np.isfinite(value) else -np.inf
 
     def _unit_scores(self, x: Floats) -> tuple[float, Floats]:
@@ -39,7 +53,8 @@ class MixedLikelihood(Likelihood):
             point = self._engine.variables.at(theta, GRADIENT_FLOOR)
             last = theta, -np.inf, np.full((len(self._simulator.units), len(self._start)), np.nan)
             if point is not None:
-                values, scores = self._simulator.integrate(point, scores=True)
+                self._integral = self._simulator.integrate(point, True, self._draws, self._frozen)
+                values, scores = self._integral.value, self._integral.score
                 if scores is not None and np.isfinite(values).all():
                     last = (
                         theta,
@@ -50,7 +65,9 @@ class MixedLikelihood(Likelihood):
         return last[1:]
 
     def _score_products(self, x: Floats, robust: bool) -> Floats:
-        scores, units = self._unit_scores(x)[1], self._simulator.units
+        own = self._stand_in is not None and np.array_equal(self._stand_in[0], x)
+        scores = self._stand_in[1] if self._stand_in and own else self._unit_scores(x)[1]
+        units = self._simulator.units
         return scores.T @ (scores * (units.count * units.weight ** (1 + robust))[:, None])
 
     def _gradient(self, x: Floats) -> Floats:

@@ -19,7 +19,7 @@ from .._likelihood.specification import Specification
 from .._likelihood.variables import Point
 from .draws import Draws
 from .expansion import Mixing
-from .integrals import DRAWS_LOCK, Lanes, Replay, draw_nodes, set_draws
+from .integrals import DRAWS_LOCK, Integral, Lanes, Replay, draw_nodes, set_draws
 from .persons import OWNER, Owners, Units, with_answers
 from .separation import separate
 
@@ -34,6 +34,7 @@ class Simulator:
         self, spec: Specification, mixing: Mixing, tables: Tables, draws: Draws | None = None
     ) -> None:
         self.mixing, self.draws = mixing, draws or mixing.draws
+        self._source = spec, tables
         self.owners = owners = Owners.of(tables)
         self.sampler = owners.sampler(mixing, self.draws)
         tables = owners.added_to(with_answers(tables, mixing))
@@ -78,9 +79,23 @@ class Simulator:
     def counts(self) -> Floats:
         return self.units.count * self.units.weight
 
-    def integrate(self, point: Point, scores: bool = False) -> tuple[Floats, Floats | None]:
+    def integrate(
+        self,
+        point: Point,
+        scores: bool = False,
+        draws: int | None = None,
+        frozen: Floats | None = None,
+    ) -> Integral:
+        """`draws` counts each draw once, whatever the classes."""
         assert self.integral is not None
-        return self.integral.integrate(point, scores)
+        count = self.sampler.count if draws is None else draws * (len(self.mixing.classes) or 1)
+        return self.integral.integrate(point, scores, count, frozen)
+
+    def rerandomised(self, draws: int) -> "Simulator":
+        """The same model on that many draws from another, independent randomisation."""
+        spec, tables = self._source
+        other = replace(self.draws, count=draws, seed=(self.draws.seed + 1) % 2**63)
+        return Simulator(spec, self.mixing, tables, other)
 
     def loglikelihood(self, params: pd.Series) -> float:
         point = self.engine.point(self.engine.parameters.require(params))
@@ -88,7 +103,7 @@ class Simulator:
 
     def checked(self, point: Point) -> Floats:
         """Each unit's log-likelihood, or an error that says why it has none."""
-        values = self.integrate(point)[0]
+        values = self.integrate(point).value
         if np.isnan(values).any():
             self._explain(point, np.flatnonzero(np.isnan(values)))
         return values
@@ -107,6 +122,19 @@ class Simulator:
             f"The likelihood is not a number for {counted(len(bad), 'person')}"
             f" ({labels(self.units.labels[bad])}). {cause}"
         )
+
+    def posterior_table(self, point: Point) -> tuple[Floats, float]:
+        """Each draw's probability by unit, and the log-likelihood."""
+        assert self.integral is not None
+        table = np.empty((len(self.units), self.sampler.count))
+        for units, draws, block in self.integral.integrands(point):
+            table[units[0] : units[-1] + 1, draws[0] : draws[-1] + 1] = block
+        top = table.max(axis=1)
+        if not np.isfinite(top).all():
+            self._explain(point, np.flatnonzero(~np.isfinite(top)))
+        table = np.exp(table - top[:, None])
+        total = table.sum(axis=1)
+        return table / total[:, None], float(self.counts @ (top + np.log(total / table.shape[1])))
 
     def posterior(self, point: Point) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Blocks of each draw's probability given the unit's choices, after the units and draws."""

@@ -25,7 +25,7 @@ from .persons import with_answers
 _LOADING = 0.5  # for whatever multiplies a draw: at 0 the likelihood has a saddle
 
 
-def default_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
+def default_starts(mixing: Mixing, tables: Tables, widening: float) -> dict[str, float]:
     estimate, unit = _fit_without_mixing(mixing, tables)
     shifting = names_in(mixing.shifts)
     starts = {name: 0.0 if name in shifting else _LOADING for name in mixing.plain.declared}
@@ -36,7 +36,7 @@ def default_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
         if isinstance(kind, Distribution):
             starts[name], spread = kind._start(estimate.get(name, 0.0), unit.get(name, 1.0))
             starts[cholesky_name(name, name) if name in mixing.correlated else f"{name}_sd"] = (
-                spread
+                widening * spread
             )
     # Classes that start alike stay alike.
     for i, name in enumerate(mixing.by_class):
@@ -113,12 +113,14 @@ def _intercepts(text: str, mixing: Mixing) -> list[str]:
 
 
 def starts_for(
-    mixing: Mixing, engine: Engine, tables: Tables, start: pd.Series | None
+    mixing: Mixing, engine: Engine, tables: Tables, start: pd.Series | None, widening: float
 ) -> pd.Series:
     """A user's values, then the declared ones, then the defaults."""
     parameters = engine.parameters
     given = parameters.given if start is None else parameters.read(start, parameters.given)
     if np.isnan(given).any():
-        defaults = pd.Series(default_starts(mixing, tables), dtype=float).reindex(parameters.names)
+        defaults = pd.Series(default_starts(mixing, tables, widening), dtype=float).reindex(
+            parameters.names
+        )
         given = np.where(np.isnan(given), defaults.clip(parameters.lower, parameters.upper), given)
     return pd.Series(given, parameters.names).dropna()

@@ -277,8 +277,8 @@ def test_the_iteration_limit_and_progress(capsys):
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
     count = Search.count
 
-    def interrupt(search, method):
-        count(search, method)
+    def interrupt(search, *arguments):
+        count(search, *arguments)
         if search.iterations == 2:
             signal.raise_signal(signal.SIGINT)
 

@@ -1,0 +1,86 @@
+"""A constant for every alternative of a mixed model, updated by contraction."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._data.choice_data import ChoiceData
+from .._data.tables import LABEL
+from .._errors import InputError, labels
+from .._expressions.nodes import Node, make
+from .._forecast.share_system import mean_scales
+from .._kernels.tables import Level
+from .._likelihood.parameters import level_name
+from .._likelihood.specification import Specification
+from .._parameter import Parameter
+from .compiler import MixedCompiler
+from .likelihood import MixedLikelihood
+from .recursion import Contraction
+
+_NAME = "constant"
+_MOST = 2000
+
+
+def _sample_shares(data: ChoiceData) -> Floats:
+    choices = data._tables.choices
+    assert choices is not None
+    chosen = np.bincount(choices.alternative, choices.weighted_count, len(data.alternatives))
+    return chosen / chosen.sum()
+
+
+def with_constants(compiler: MixedCompiler, data: ChoiceData) -> MixedCompiler:
+    """They are parameters, `constant[label]`, so that the standard errors allow for them."""
+    shares, offered = (
+        _sample_shares(data),
+        compiler.simulator(data).engine.scope.in_use(Level.ALTERNATIVE),
+    )
+    if _NAME in compiler.spec.declared or offered.sum() > _MOST:
+        raise InputError(
+            f"In a mixed model, `constants=True` adds the parameter {_NAME!r} for up to {_MOST:,}"
+            " alternatives."
+        )
+    if (never := offered & (shares == 0)).any():
+        raise InputError(
+            f"Nobody chose {labels(data.alternatives[never])}, so it has no finite constant."
+            " Withdraw it."
+        )
+    term = Node("subscript", (Node("name", (), LABEL),), _NAME)
+    declared = {_NAME: Parameter(reference=data.alternatives[shares.argmax()])}
+
+    def add(spec: Specification) -> Specification:
+        utilities = [make("add", utility, term) for utility in spec.utilities]
+        return replace(
+            spec,
+            utilities=utilities,
+            declared=spec.declared | declared,
+            indexed=spec.indexed | {_NAME},
+        )
+
+    return MixedCompiler(
+        add(compiler.spec), replace(compiler.mixing, plain=add(compiler.mixing.plain))
+    )
+
+
+def contraction(
+    compiler: MixedCompiler, data: ChoiceData, likelihood: MixedLikelihood
+) -> Contraction:
+    """log sample share - log predicted share, less the reference's, damped by the largest scale."""
+    shares = _sample_shares(data)
+    place = pd.Index(likelihood.names).get_indexer(
+        [level_name(_NAME, x) for x in data.alternatives]
+    )
+    own, reference = np.flatnonzero(place >= 0), shares.argmax()
+
+    def step(x: Floats) -> Floats:
+        market = compiler.market(
+            data, pd.Series(likelihood._whole(x), likelihood._parameters.names), None, None
+        )
+        predicted = np.maximum(market.shares(), 1e-300)
+        gap = np.log(shares[own] / predicted[own]) - np.log(
+            shares[reference] / predicted[reference]
+        )
+        return gap / mean_scales(market).max()
+
+    return place[own], step
