@@ -55,7 +55,7 @@ def estimate(
     except KeyboardInterrupt:
         x, value, ending = search.best_x, search.best_value, "interrupted"
     history = pd.DataFrame(
-        search.history, pd.RangeIndex(1, search.iterations + 1, name="iteration")
+        search.history, pd.RangeIndex(1, len(search.history) + 1, name="iteration")
     )
     return Estimate(
         x, value, likelihood._constants_at(x), ending, diagnosis, method, search.iterations, history

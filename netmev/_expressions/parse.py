@@ -113,7 +113,7 @@ class _Parser:
                     tree = tree.left
                 first = inner(tree)
                 if len(terms) == 1:
-                    return Node("sub" if terms[0][0] else "add", (first, terms[0][1]))
+                    return make("sub" if terms[0][0] else "add", first, terms[0][1])
                 return total([first, *(make("neg", t) if minus else t for minus, t in terms[::-1])])
             case ast.BinOp(op=op) if type(op) in _BINARY:
                 return make(_BINARY[type(op)], inner(tree.left), inner(tree.right))

@@ -59,6 +59,10 @@ class Smooth:
             np.add.at(hessian, (self.index[i], self.index[j]), np.where(weight == 0, 0, weight * x))
 
 
+def _number(node: Node) -> float:
+    return node.value if node.op == "constant" else evaluate([node])[0][0]
+
+
 class Functions:
     """Several expressions as one vector: those affine in the parameters, then the others.
 
@@ -81,9 +85,11 @@ class Functions:
                 other += [i] * size
                 continue
             entries += [
-                (len(offset), slot.value, x.value) for slot, x in linear.items() if slot is not ONE
+                (len(offset), slot.value, _number(x))
+                for slot, x in linear.items()
+                if slot is not ONE
             ]
-            offset.append(linear[ONE].value if ONE in linear else 0.0)
+            offset.append(_number(linear[ONE]) if ONE in linear else 0.0)
             affine.append(i)
         self.source: Ints = np.array(affine + other, np.intp)  # each entry's expression
         self.offset: Floats = np.array(offset, np.float64)

@@ -98,7 +98,7 @@ class Likelihood:
         return self._derivatives(x, Mode.GRADIENT)[:2]
 
     def hessian(self, x: Floats) -> Floats:
-        """Exact, not from differences."""
+        """Exact, except in a mixed model, where it is from differences of the gradient."""
         return self._derivatives(x, Mode.HESSIAN)[2]
 
     def _whole(self, x: Any) -> Floats:

@@ -185,3 +185,14 @@ def test_in_a_forecast_a_misspelt_member_is_refused_and_a_withdrawn_one_is_not()
     assert_allclose(shares("line 10"), 1 / 3)
     with pytest.raises(nm.InputError, match="Did you mean 'train'"):
         shares("trian")
+
+
+@pytest.mark.parametrize(
+    "share", ["1 - 0.6", "p * (1 - 0.2)", "(1 + 1) * p - (1 - 0.4)", "0.4 * ('a' == 'a')"]
+)
+def test_arithmetic_on_constants_in_an_arc_value(share):
+    def value(share):
+        network = nm.Network.cross_nested({"a": {0: share, 1: 1}, "b": {0: 0.6, 2: 1}}, "1 + 1")
+        return nm.Model("x", ["p"], network=network).loglikelihood(CASE.data(), {"p": 0.5})
+
+    assert value(share) == pytest.approx(value(0.4))
