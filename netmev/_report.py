@@ -10,8 +10,7 @@ from scipy.special import ndtr
 from ._arrays import Floats
 from ._estimation.estimate import Estimate
 from ._expressions.evaluate import evaluate
-from ._likelihood.likelihood import Likelihood
-from ._mixing.likelihood import MixedLikelihood
+from ._likelihood.objective import Description, Objective
 
 _WIDTH = 80
 
@@ -24,7 +23,7 @@ class Summary(str):
 
 
 def summarise(
-    likelihood: Likelihood,
+    likelihood: Objective,
     estimate: Estimate,
     covariance: Floats,
     kind: str,
@@ -33,32 +32,21 @@ def summarise(
     simulation_error: float,
     correlations: pd.DataFrame,
 ) -> Summary:
-    choices = likelihood._engine.tables.choices
-    assert choices is not None
-    mixed = likelihood._simulator.mixing if isinstance(likelihood, MixedLikelihood) else None
-    panel = choices.person is not None
-    clustered = panel and (kind == "robust" or mixed is not None)
+    about = likelihood._describe()
+    clustered = about.panel and (kind == "robust" or about.by_person)
     notes = [f"Standard errors: {kind}{', clustered by person' if clustered else ''}."]
-    if kind != "robust" and (choices.weight is not None or (panel and not clustered)):
-        notes[0] += (
-            f" With {'a panel' if choices.weight is None else 'weights'}, prefer summary('robust')."
-        )
+    if kind != "robust" and (about.weighted or (about.panel and not clustered)):
+        notes[0] += f" With {'weights' if about.weighted else 'a panel'}, prefer summary('robust')."
     if estimate.constants is not None:
         notes.append(
             f"{np.isfinite(estimate.constants).sum():,} constants match the sample's shares; all"
             " but one count as parameters."
         )
-    if mixed is not None and mixed.random:
-        draws = mixed.draws
+    if about.draws:
         notes.append(
-            f"Draws: {draws.count:,} {draws.kind},"
-            f" {'shared by all' if draws.shared else 'for each person'}. Simulation error of the"
-            f" log-likelihood: {simulation_error:.2f}."
+            f"Draws: {about.draws}. Simulation error of the log-likelihood: {simulation_error:.2f}."
         )
-        notes.append(
-            "Random:"
-            f" {', '.join(f'{name} {type(x).__name__}' for name, x in mixed.random.items())}."
-        )
+        notes.append(f"Random: {about.random}.")
     if estimate.method == "em":
         notes.append(
             "In place of the Hessian, the recursion uses its simulated scores' outer product."
@@ -69,9 +57,9 @@ def summarise(
             f" {'; '.join(active)}."
         )
     blocks = [
-        _heading(likelihood, estimate),
+        _heading(about, estimate),
         _paragraphs([f"WARNING: {problem}" for problem in problems]),
-        _statistics(likelihood, estimate),
+        _statistics(about, estimate),
         _parameter_table(likelihood, estimate, covariance),
         _scale_table(likelihood, estimate, covariance),
         _correlation_table(correlations),
@@ -113,45 +101,20 @@ def _test(difference: float, error: float, sides: int) -> list[str]:
     return [f"{t:.2f}", "<0.0001" if p < 1e-4 else f"{p:.4f}"]
 
 
-def _heading(likelihood: Likelihood, estimate: Estimate) -> str:
-    structure = likelihood._engine.structure
-    nests = len(structure.nests)
-    if nests == 1:
-        family = "Multinomial logit"
-    elif np.diff(structure.start).max() == 1:
-        family = "Nested logit"
-    else:
-        family = (
-            "Network MEV model"
-            if structure.parent[: structure.start[nests]].any()
-            else "Cross-nested logit"
-        )
-    if isinstance(likelihood, MixedLikelihood):
-        mixing = likelihood._simulator.mixing
-        prefix = "Hybrid" if mixing.indicators else "Mixed" if mixing.random else "Latent-class"
-        family = f"{prefix} {family[0].lower()}{family[1:]}"
+def _heading(about: Description, estimate: Estimate) -> str:
     state = "converged" if estimate.ending == "converged" else f"NOT CONVERGED ({estimate.ending})"
-    return f"{family}: {state} after {estimate.iterations} iterations ({estimate.method})"
+    return f"{about.family}: {state} after {estimate.iterations} iterations ({estimate.method})"
 
 
-def _statistics(likelihood: Likelihood, estimate: Estimate) -> str:
-    engine, final, null = likelihood._engine, estimate.loglikelihood, likelihood._null_loglikelihood
-    choices, count = engine.tables.choices, len(estimate.x)
-    assert choices is not None
+def _statistics(about: Description, estimate: Estimate) -> str:
+    final, count, made = estimate.loglikelihood, len(estimate.x), about.observations
+    null = about.null_loglikelihood if about.null_compares else 0
     if estimate.constants is not None:
         count += int(np.isfinite(estimate.constants).sum()) - 1
-    if isinstance(likelihood, MixedLikelihood) and likelihood._simulator.mixing.indicators:
-        null = 0  # the null model says nothing of the indicators, so it is no yardstick
-    made = float(choices.count[engine.counted_choices].sum())
     sample = [
-        ("Choices", f"{made:,.12g}"),
-        ("Persons", "" if choices.persons is None else f"{len(choices.persons):,}"),
-        ("Distinct situations", f"{len(engine.layout):,}"),
-        ("Alternatives", f"{int(engine.offered.sum()):,}"),
-        ("Nests", f"{len(engine.structure.nests) - 1:,}"),
-        ("Free parameters", f"{count:,}"),
+        (name, f"{x:,.12g}") for name, x in (about.counts | {"Free parameters": count}).items()
     ]
-    sample = sorted(sample, key=lambda pair: not pair[1])
+    sample += [("", "")] * (6 - len(sample))
     quality = [
         ("Null log-likelihood", f"{null:,.3f}" if null else ""),
         ("Final log-likelihood", f"{final:,.3f}"),
@@ -167,7 +130,7 @@ def _statistics(likelihood: Likelihood, estimate: Estimate) -> str:
     return _table(rows, left=(0, 3))
 
 
-def _parameter_table(likelihood: Likelihood, estimate: Estimate, covariance: Floats) -> str:
+def _parameter_table(likelihood: Objective, estimate: Estimate, covariance: Floats) -> str:
     parameters, diagnosis, constraints = (
         likelihood._parameters,
         estimate.diagnosis,
@@ -209,9 +172,9 @@ def _correlation_table(table: pd.DataFrame) -> str:
     )
 
 
-def _scale_table(likelihood: Likelihood, estimate: Estimate, covariance: Floats) -> str:
+def _scale_table(likelihood: Objective, estimate: Estimate, covariance: Floats) -> str:
     """Each scale against its parent's. Of several parents or situations, the nearest counts."""
-    parameters, rules = likelihood._parameters, likelihood._engine.rules
+    parameters, rules = likelihood._parameters, likelihood._constraints.rules
     theta = parameters.whole(estimate.x)
     gaps = rules.functions.value(theta)
     jacobian = rules.functions.jacobian(theta)[:, parameters.free]

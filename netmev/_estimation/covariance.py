@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._arrays import Bools, Floats
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.objective import Objective
 
 KINDS = ("hessian", "robust", "bhhh")
 
 
 def covariance_root(
-    likelihood: Likelihood, x: Floats, root: Floats, kind: str
+    likelihood: Objective, x: Floats, root: Floats, kind: str
 ) -> tuple[Floats, Bools]:
     """L, from the Hessian's own `root`; and the parameters on which this kind is silent."""
     lost = np.zeros(len(x), bool)
@@ -22,8 +22,7 @@ def covariance_root(
         root = basis[:, known] * values[known] ** (0.5 if kind == "robust" else -0.5)
         # There are fewer independent units than parameters.
         lost = np.linalg.norm(basis[:, ~known], axis=1) > 1e-4 * np.linalg.norm(basis, axis=1)
-    noise = None if kind == "robust" else likelihood._noise_of_constants(x)
+    noise = None if kind == "robust" else likelihood._variance_from_constants(x)
     if noise is not None:  # it is uncorrelated with the scores, so the variances add
-        moved = np.sqrt(likelihood._cells.weight)[:, None] * noise @ root
-        root = root @ np.linalg.cholesky(np.eye(root.shape[1]) + moved.T @ moved)
+        root = root @ np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ noise @ root)
     return root, lost

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._kernels import one_blas_thread
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.objective import Objective
 from .diagnosis import Diagnosis, diagnose
 from .newton import Outcome, newton
 from .search import Iterate, Search
@@ -37,7 +37,7 @@ class Estimate:
 
 
 def estimate(
-    likelihood: Likelihood,
+    likelihood: Objective,
     method: str,
     max_iterations: int,
     progress: bool | None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._kernels.tables import Mode
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.objective import Objective
 
 _QUIET_SECONDS = 2.0
 
@@ -26,7 +26,7 @@ class Iterate:
 
 
 class Search:
-    def __init__(self, likelihood: Likelihood, max_iterations: int, progress: bool | None) -> None:
+    def __init__(self, likelihood: Objective, max_iterations: int, progress: bool | None) -> None:
         self.likelihood = likelihood
         self.constraints = likelihood._constraints
         self.unit = likelihood._units(likelihood.start)
@@ -37,7 +37,7 @@ class Search:
         self._progress = progress
         self._began = self._shown = time.monotonic()
 
-    def trial(self, likelihood: Likelihood, iterations: int) -> "Search":
+    def trial(self, likelihood: Objective, iterations: int) -> "Search":
         """A short, quiet search on the side."""
         return type(self)(likelihood, min(iterations, self.max_iterations), progress=False)
 

@@ -3,21 +3,19 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._arrays import Bools, Floats
-from .._errors import InputError, labels, listing, require_option
+from .._errors import InputError, listing, require_option
 from .._kernels.runner import Sums
 from .._kernels.tables import Flag, Mode, Request
 from .._solver import SOLVERS
 from .constraints import Constraints
 from .engine import Engine
 from .matrices import gradient_by_matrices
+from .objective import Description, Objective
 from .scores import score_products
 from .starts import (
     arc_parameters,
@@ -35,15 +33,12 @@ _HESSIAN_FLOOR = 1e-8
 _SCORE_BLOCK = 1 << 22  # doubles
 
 
-class Likelihood:
+class Likelihood(Objective):
     """The log-likelihood as a function of the free parameters, in the order of `names`.
 
     It is to be maximised. Outside the model's domain (a scale of zero, a negative share, a
     utility that is not finite) the value is -inf and the derivatives are NaN.
     """
-
-    _exact_hessian = True
-    _flat = 1e-10  # a scaled curvature below this is within the Hessian's error
 
     def __init__(
         self, engine: Engine, solver: str = "sweep", start: pd.Series | None = None
@@ -58,58 +53,9 @@ class Likelihood:
         self._offered = np.empty(len(engine.layout))
         self._start, self._start_value = self._choose_start(start)
 
-    @property
-    def names(self) -> list[str]:
-        return self._parameters.names[self._parameters.free].tolist()
-
-    @property
-    def start(self) -> Floats:
-        """A feasible point with a finite value."""
-        return self._start.copy()
-
-    @property
-    def bounds(self) -> Bounds:
-        """For `scipy.optimize.minimize`: the declared bounds, and those the network implies."""
-        return Bounds(self._constraints.lower.copy(), self._constraints.upper.copy())
-
-    @property
-    def constraints(self) -> list[LinearConstraint | NonlinearConstraint]:
-        """For `scipy.optimize.minimize`: the network's rules that are not bounds."""
-        own, rows = self._constraints, slice(self._constraints.bound_count, None)
-        if not own.general_count:
-            return []
-        if own.is_linear:
-            matrix = own.jacobian(self._start)[rows].toarray()
-            return [
-                LinearConstraint(matrix, matrix @ self._start - own.gaps(self._start)[rows], np.inf)
-            ]
-        return [
-            NonlinearConstraint(
-                lambda x: own.gaps(x)[rows], 0, np.inf, lambda x: own.jacobian(x)[rows].toarray()
-            )
-        ]
-
     def value(self, x: Floats) -> float:
         point = self._engine.variables.at(self._whole(x))
         return -np.inf if point is None else self._value_at(point)
-
-    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        """The gradient costs two more sweeps, however many parameters there are."""
-        return self._derivatives(x, Mode.GRADIENT)[:2]
-
-    def hessian(self, x: Floats) -> Floats:
-        """Exact, except in a mixed model, where it is from differences of the gradient."""
-        return self._derivatives(x, Mode.HESSIAN)[2]
-
-    def _whole(self, x: Any) -> Floats:
-        count = len(self._parameters.free)
-        try:
-            x = np.asarray(x[self.names] if isinstance(x, pd.Series) else x, np.float64)
-        except (KeyError, TypeError, ValueError):
-            x = None
-        if x is None or x.shape != (count,):
-            raise InputError(f"`x` must be a vector of {count} numbers, for {labels(self.names)}.")
-        return self._parameters.whole(x)
 
     def _run(self, request: Request, point: Point, situations: range | None = None) -> Sums:
         return self._engine.run(replace(request, offset=self._offset), point, situations)
@@ -175,8 +121,6 @@ class Likelihood:
         engine.explain_impossible_choices(point)
 
     def _thinned(self, every: int) -> "Likelihood | None":
-        """The likelihood of a sample of the situations, if that still has many choices for each
-        parameter."""
         if len(self._cells.row) < 100 * every * len(self._start):
             return None
         runner = self._engine.runner.thinned(every)
@@ -193,7 +137,6 @@ class Likelihood:
 
     @property
     def _weights(self) -> tuple[float, float]:
-        """The choices' total weight, and their mean weight."""
         choices = self._engine.tables.choices
         assert choices is not None
         total = float(self._cells.weight.sum())
@@ -214,11 +157,26 @@ class Likelihood:
                 slope, f"At the start, the utility's slope{name}", self._whole(x)
             )
 
-    @cached_property
-    def _null_loglikelihood(self) -> float:
-        """With every available alternative equally likely."""
-        return -float(
-            np.repeat(np.log(self._offered), np.diff(self._cells.start)) @ self._cells.weight
+    def _describe(self) -> Description:
+        engine, cells, choices = self._engine, self._cells, self._engine.tables.choices
+        assert choices is not None
+        made = float(choices.count[engine.counted_choices].sum())
+        counts = {
+            "Choices": made,
+            **({} if choices.persons is None else {"Persons": len(choices.persons)}),
+            "Distinct situations": len(engine.layout),
+            "Alternatives": int(engine.offered.sum()),
+            "Nests": len(engine.structure.nests) - 1,
+        }
+        return Description(
+            family=engine.structure.family,
+            null_loglikelihood=-float(
+                np.repeat(np.log(self._offered), np.diff(cells.start)) @ cells.weight
+            ),
+            observations=made,
+            counts=counts,
+            panel=choices.person is not None,
+            weighted=choices.weight is not None,
         )
 
     def _scores(self, x: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -241,24 +199,17 @@ class Likelihood:
             yield slice(first, last), variables.chain(point, out)
 
     def _score_products(self, x: Floats, robust: bool) -> Floats:
-        """The sum of s s' over choices, weighted once; or, if robust, that of (w s)(w s)' over
-        independent units, which in a panel are persons."""
         noise = self._noise_of_constants(x) if robust else None
         blocks = ((cells, s if noise is None else s + noise[cells]) for cells, s in self._scores(x))
         return score_products(self._engine, blocks, robust)
 
-    @property
-    def _spreads(self) -> Bools:
-        """The parameters in which the likelihood is level at 0, whether or not that is best."""
-        return np.zeros(len(self._start), bool)
-
-    def _constants_at(self, x: Floats) -> pd.Series | None:
-        """The alternatives' constants, where they are concentrated out."""
-        return None
-
     def _noise_of_constants(self, x: Floats) -> Floats | None:
-        """(cells, parameters): what those constants add to each choice's score."""
+        """(cells, parameters): what constants by contraction add to each choice's score."""
         return None
+
+    def _variance_from_constants(self, x: Floats) -> Floats | None:
+        noise = self._noise_of_constants(x)
+        return None if noise is None else noise.T @ (self._cells.weight[:, None] * noise)
 
 
 def loglikelihood_at(engine: Engine, params: pd.Series) -> float:

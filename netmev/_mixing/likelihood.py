@@ -1,12 +1,16 @@
 """The simulated log-likelihood of a mixed model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._kernels.tables import Mode
 from .._likelihood.likelihood import GRADIENT_FLOOR, Likelihood
+from .._likelihood.objective import Description
 from .._likelihood.variables import Point
+from .expansion import Mixing
 from .integrals import DRAWS_LOCK, set_draws
 from .simulator import Simulator
 
@@ -107,6 +111,27 @@ class MixedLikelihood(Likelihood):
     def _thinned(self, every: int) -> None:
         return None
 
+    def _simulation_errors(self, x: Floats) -> tuple[float, float]:
+        error, typical = self._simulator.simulation_error(self._engine.point(self._whole(x)))
+        return (self._simulation[0] if self._simulation else error), typical
+
+    def _describe(self) -> Description:
+        return describe_mixed(super()._describe(), self._simulator.mixing)
+
     @property
     def _spreads(self) -> Bools:
         return np.isin(self.names, self._simulator.mixing.spreads)
+
+
+def describe_mixed(plain: Description, mixing: Mixing) -> Description:
+    prefix = "Hybrid" if mixing.indicators else "Mixed" if mixing.random else "Latent-class"
+    draws = mixing.draws
+    whose = "shared by all" if draws.shared else "for each person"
+    return replace(
+        plain,
+        family=f"{prefix} {plain.family[0].lower()}{plain.family[1:]}",
+        by_person=True,
+        null_compares=not mixing.indicators,
+        draws=f"{draws.count:,} {draws.kind}, {whose}" if mixing.random else "",
+        random=", ".join(f"{name} {type(x).__name__}" for name, x in mixing.random.items()),
+    )

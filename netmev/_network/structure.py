@@ -86,6 +86,15 @@ class Structure:
     def child(self) -> Ints:
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
+    @property
+    def family(self) -> str:
+        if len(self.nests) == 1:
+            return "Multinomial logit"
+        if np.diff(self.start).max() == 1:
+            return "Nested logit"
+        deep = self.parent[: self.start[len(self.nests)]].any()
+        return "Network MEV model" if deep else "Cross-nested logit"
+
     def name_arc(self, arc: int) -> str:
         child = int(np.searchsorted(self.start, arc, side="right")) - 1
         return _name_arc(self.nests, self.alternatives, self.parent[arc], child)
