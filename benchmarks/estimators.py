@@ -61,7 +61,7 @@ def trust_region(build, seed: int, least: int) -> tuple[float, float, float]:
     model, data = build(nm.Draws(count=2000, seed=seed))
     began = time.perf_counter()
     found = estimate(
-        model.bind(data), "adaptive", 500, False, lambda search: AdaptiveSearch(search, least).run()
+        model.bind(data), "adaptive", 500, None, lambda search: AdaptiveSearch(search, least).run()
     )
     if found.ending != "converged":
         raise RuntimeError(found.ending)
@@ -110,7 +110,7 @@ def coverage(seeds: int = 30) -> None:
         for seed in range(0, 2 * seeds, 2):
             model = build(nm.Draws(count=2000, seed=seed))[0]
             likelihood = model.bind(data)
-            search = AdaptiveSearch(SecantSearch(likelihood, 0, False))
+            search = AdaptiveSearch(SecantSearch(likelihood, 0))
             variance = search._measured_variance(params[likelihood.names].to_numpy(), 2000)
             errors.append(model.loglikelihood(data, params) - search._bias(variance) - exact)
             margins.append(QUANTILE * variance**0.5)

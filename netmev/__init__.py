@@ -1,54 +1,51 @@
 """Discrete choice among very many correlated alternatives: logit, nested, cross-nested and
 general network MEV models."""
 
-from ._data.choice_data import ChoiceData
-from ._errors import EstimationWarning, InputError
-from ._forecast.comparison import Comparison
-from ._forecast.solution import Solution
-from ._forecaster import Forecaster
-from ._kernels import instruction_sets, use_instruction_set
-from ._likelihood.likelihood import Likelihood
-from ._mixing.distributions import (
-    CensoredNormal,
-    JohnsonSB,
-    Latent,
-    LogNormal,
-    Normal,
-    Triangular,
-    Uniform,
-)
-from ._mixing.draws import Draws
-from ._mixing.measurement import LatentClasses, NormalIndicator, OrderedIndicator
-from ._model import Model
-from ._network.network import Network
-from ._parameter import Parameter
-from ._result import Fit
+from importlib import import_module as _import_module
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CensoredNormal",
-    "ChoiceData",
-    "Comparison",
-    "Draws",
-    "EstimationWarning",
-    "Fit",
-    "Forecaster",
-    "InputError",
-    "JohnsonSB",
-    "Latent",
-    "LatentClasses",
-    "Likelihood",
-    "LogNormal",
-    "Model",
-    "Network",
-    "Normal",
-    "NormalIndicator",
-    "OrderedIndicator",
-    "Parameter",
-    "Solution",
-    "Triangular",
-    "Uniform",
-    "instruction_sets",
-    "use_instruction_set",
-]
+# Each name is imported when it is first used, so that `netmev --help` need not wait for pandas.
+_EXPORTS = {
+    "._cluster": ["PartitionedData"],
+    "._data.choice_data": ["ChoiceData"],
+    "._errors": ["EstimationWarning", "InputError"],
+    "._files": ["read_table"],
+    "._forecast.comparison": ["Comparison"],
+    "._forecast.solution": ["Solution"],
+    "._forecaster": ["Forecaster"],
+    "._kernels": ["instruction_sets", "use_instruction_set"],
+    "._likelihood.likelihood": ["Likelihood"],
+    "._mixing.distributions": [
+        "CensoredNormal",
+        "JohnsonSB",
+        "Latent",
+        "LogNormal",
+        "Normal",
+        "Triangular",
+        "Uniform",
+    ],
+    "._mixing.draws": ["Draws"],
+    "._mixing.measurement": ["LatentClasses", "NormalIndicator", "OrderedIndicator"],
+    "._model": ["Model"],
+    "._network.network": ["Network"],
+    "._parameter": ["Parameter"],
+    "._reports": ["Report", "compare_fits", "likelihood_ratio_test"],
+    "._result": ["Fit"],
+    "._storage": ["load"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":
+        return _import_module(".plots", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(_import_module(_HOMES[name], __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "plots"]

@@ -1,5 +1,6 @@
 """A choice model: utilities, parameters and a network."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ from ._data.choice_data import ChoiceData
 from ._errors import EstimationWarning, InputError, require_count, require_option, require_type
 from ._estimation.contraction import ContractedLikelihood
 from ._estimation.estimate import METHODS, estimate
+from ._estimation.watcher import Watcher
 from ._forecast.calibration import read_constants
 from ._forecaster import Forecaster
 from ._likelihood.engine import Compiler
@@ -75,6 +77,7 @@ class Model:
         accuracy: float | None = None,
         max_iterations: int = 500,
         progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Maximum likelihood under the bounds and the network's constraints.
 
@@ -86,6 +89,7 @@ class Model:
             but in a mixed model, with "em", they are the parameters `constant[label]`.
         accuracy: with "adaptive", use as many draws as give the log-likelihood this 90% margin.
         progress: whether to report iterations on standard error. By default long fits do.
+        checkpoint: a file that keeps the best point so far. A fit that finds it resumes.
 
         Ctrl-C returns the best point so far. A fit that did not converge, or whose parameters are
         not all identified, comes with an `EstimationWarning`.
@@ -117,15 +121,16 @@ class Model:
         if isinstance(start, Fit):
             start = start.params[start.params.index.isin(engine.parameters.names)]
         given = None if start is None else as_series(start, "start")
+        watcher = Watcher(progress, checkpoint)
         if isinstance(compiler, MixedCompiler):
             fit = Fit(
                 *fit_mixed(
-                    compiler, data, method, given, constants, accuracy, max_iterations, progress
+                    compiler, data, method, given, constants, accuracy, max_iterations, watcher
                 )
             )
         else:
             likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
-            fit = Fit(compiler, likelihood, estimate(likelihood, method, max_iterations, progress))
+            fit = Fit(compiler, likelihood, estimate(likelihood, method, max_iterations, watcher))
         if fit.problems:
             warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
         return fit

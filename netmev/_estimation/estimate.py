@@ -16,6 +16,7 @@ from .search import Iterate, Search
 from .secant import SecantSearch
 from .trust_constr import trust_constr
 from .warm_start import warm_start
+from .watcher import Watcher
 
 METHODS = ("trust-constr", "newton", "adaptive", "em")
 _SMALL_MODEL = 50  # parameters
@@ -40,12 +41,12 @@ def estimate(
     likelihood: Objective,
     method: str,
     max_iterations: int,
-    progress: bool | None,
+    watcher: Watcher | None,
     driver: Driver | None = None,
 ) -> Estimate:
     """A `driver` takes the place of the usual search."""
     search = (Search if likelihood._exact_hessian else SecantSearch)(
-        likelihood, max_iterations, progress
+        likelihood, max_iterations, watcher
     )
     diagnosis = None
     try:

@@ -1,6 +1,5 @@
-"""What the optimisers share: the best point so far, the iteration budget and the progress line."""
+"""What the optimisers share: the best point so far, the iteration budget and the history."""
 
-import sys
 import time
 from dataclasses import dataclass
 
@@ -9,8 +8,7 @@ import numpy as np
 from .._arrays import Floats
 from .._kernels.tables import Mode
 from .._likelihood.objective import Objective
-
-_QUIET_SECONDS = 2.0
+from .watcher import Watcher
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,9 @@ class Iterate:
 
 
 class Search:
-    def __init__(self, likelihood: Objective, max_iterations: int, progress: bool | None) -> None:
+    def __init__(
+        self, likelihood: Objective, max_iterations: int, watcher: Watcher | None = None
+    ) -> None:
         self.likelihood = likelihood
         self.constraints = likelihood._constraints
         self.unit = likelihood._units(likelihood.start)
@@ -34,12 +34,12 @@ class Search:
         self.iterations, self.max_iterations = 0, max_iterations
         self.best_x, self.best_value = likelihood.start, likelihood._start_value
         self.history: list[dict[str, str | float]] = []
-        self._progress = progress
-        self._began = self._shown = time.monotonic()
+        self._watcher = watcher
+        self._began = time.monotonic()
 
     def trial(self, likelihood: Objective, iterations: int) -> "Search":
         """A short, quiet search on the side."""
-        return type(self)(likelihood, min(iterations, self.max_iterations), progress=False)
+        return type(self)(likelihood, min(iterations, self.max_iterations))
 
     @property
     def exhausted(self) -> bool:
@@ -70,17 +70,11 @@ class Search:
         return 4e-15 * (abs(value) + self.total_weight)
 
     def count(self, method: str, value: float | None = None, **details: float) -> None:
-        """Ends an iteration. Unless told otherwise, only a long fit says anything."""
+        """Ends an iteration."""
         self.iterations += 1
         now, value = time.monotonic(), self.best_value if value is None else value
         self.history.append(
             {"step": method, "loglikelihood": value, "seconds": now - self._began, **details}
         )
-        if self._progress or (self._progress is None and now - self._shown > _QUIET_SECONDS):
-            self._shown = now
-            print(
-                f"netmev: iteration {self.iterations} ({method}), log-likelihood"
-                f" {value:,.4f}, {now - self._began:.1f} s",
-                file=sys.stderr,
-                flush=True,
-            )
+        if self._watcher is not None:
+            self._watcher.iteration(self.iterations, method, value, now - self._began)

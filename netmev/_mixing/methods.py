@@ -10,6 +10,7 @@ import pandas as pd
 from .._data.choice_data import ChoiceData
 from .._errors import InputError, show
 from .._estimation.estimate import Driver, Estimate, estimate
+from .._estimation.watcher import Watcher
 from .adaptive import QUANTILE, AdaptiveSearch
 from .compiler import MixedCompiler
 from .constants import contraction, with_constants
@@ -35,7 +36,7 @@ def fit_mixed(
     constants: bool,
     accuracy: Any,
     max_iterations: int,
-    progress: bool | None,
+    watcher: Watcher,
 ) -> tuple[MixedCompiler, MixedLikelihood, Estimate]:
     compiler = with_constants(compiler, data) if constants else compiler
     mixing = compiler.mixing
@@ -59,7 +60,7 @@ def fit_mixed(
             )
         likelihood = compiler.likelihood(data, start, _WIDENING if method == "em" else 1)
         driver = _driver(method, contraction(compiler, data, likelihood) if constants else None)
-        found = estimate(likelihood, method, max_iterations, progress, driver)
+        found = estimate(likelihood, method, max_iterations, watcher, driver)
         likelihood._use()
         if found.ending == "interrupted":  # perhaps on a part of the draws
             found = replace(found, loglikelihood=likelihood.value(found.x))

@@ -64,7 +64,7 @@ def _fit_without_mixing(
     likelihood = Likelihood(
         Engine(replace(plain, utilities=utilities, declared=plain.declared | freed), tables, True)
     )
-    search = Search(likelihood, max_iterations=40, progress=False)
+    search = Search(likelihood, max_iterations=40)
     with one_blas_thread():
         point = newton(search, warm_start(search), enough=0.1 * search.mean_weight).point
     felt = np.diag(point.curvature) != 0
