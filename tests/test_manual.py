@@ -24,7 +24,8 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")],
     ids=lambda page: page.name,
 )
-def test_the_manuals_code_runs_without_an_error_or_a_warning(page):
+def test_the_manuals_code_runs_without_an_error_or_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)
