@@ -1,35 +1,33 @@
 """Any fitted model's estimates, their covariance, and what to beware of."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import Bools, Floats
-from ._errors import labels, require_option
+from ._errors import require_option
 from ._estimation.covariance import KINDS, covariance_root
 from ._estimation.estimate import Estimate
 from ._likelihood.objective import Objective
 from ._likelihood.specification import Specification
 from ._mixing.expansion import correlation_formulas
-from ._report import Summary, summarise
+from ._record import UNFINISHED, Record, record_of
+from ._reports.one_fit import describe_fit, describe_model
+from ._reports.report import Report
+from ._reports.text import Summary
+from ._storage.estimation import Roots, write_estimation
+from ._storage.savable import Savable
 from ._uncertainty import derive
 
-_FEW_DRAWS = 0.35  # a person's relative simulation error
-_UNFINISHED = {
-    "interrupted": "The fit was interrupted. These are the best values so far",
-    "iteration limit": "The fit reached its iteration limit before it converged",
-    "draw limit": "The most draws allowed do not reach the accuracy asked for",
-    "stalled": (
-        "The fit found no better point, yet the gradient is not zero. Look for a kink in the"
-        " utility"
-    ),
-}
 
+class Estimates(Savable):
+    """What a fit of choices and a fit of routes have in common.
 
-class Estimates:
-    """What a fit of choices and a fit of routes have in common."""
+    All of it reads the record, except the covariances, which the likelihood gives on first use.
+    A loaded fit has those already, and no likelihood.
+    """
 
     def __init__(
         self,
@@ -38,115 +36,69 @@ class Estimates:
         estimate: Estimate,
         correlated: Sequence[str] = (),
     ) -> None:
-        parameters = likelihood._parameters
-        self._params = pd.Series(parameters.whole(estimate.x), parameters.names)
-        self._spec, self._likelihood, self._estimate = spec, likelihood, estimate
-        self._correlated = list(correlated)
-        self._names = parameters.names[parameters.free]
-        self._roots: dict[str, tuple[Floats, Bools]] = {}
+        self._likelihood, self._estimate = likelihood, estimate
+        self._adopt(spec, record_of(likelihood, estimate, correlated), {})
+
+    def _adopt(self, spec: Specification, record: Record, roots: Roots) -> None:
+        self._spec, self._record, self._roots = spec, record, roots
+        self._params, self._names = record.params, record.free
+
+    def _contents(self) -> dict[str, Any]:
+        roots = {kind: self._root(kind) for kind in KINDS}
+        return super()._contents() | {"estimation": write_estimation(self._record, roots)}
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: log-likelihood {self.loglikelihood:,.3f},"
-            f" {len(self._names):,} parameters, {self._estimate.ending}>"
+            f" {len(self._names):,} parameters, {self._record.ending}>"
         )
+
+    def _repr_html_(self) -> str:
+        return self.report()._repr_html_()
 
     @property
     def loglikelihood(self) -> float:
-        return self._estimate.loglikelihood
+        return self._record.loglikelihood
 
     @property
     def null_loglikelihood(self) -> float:
         """With every available alternative equally likely."""
-        return self._likelihood._describe().null_loglikelihood
+        return self._record.about.null_loglikelihood
 
     @property
     def converged(self) -> bool:
         """Whether the point is feasible, a Newton step would gain nothing, and nothing but a scale
         diverges. See also `problems`."""
-        return self._estimate.ending == "converged"
+        return self._record.ending == "converged"
 
     @property
     def iterations(self) -> int:
-        return self._estimate.iterations
+        return self._record.iterations
 
     @property
     def history(self) -> pd.DataFrame:
         """By iteration: `step`, `loglikelihood` and `seconds`, and what the method adds."""
-        return self._estimate.history.copy()
+        return self._record.history.copy()
 
     @property
     def active_constraints(self) -> list[str]:
         """The bounds and rules that hold with equality, such as 'mu_road >= 1'."""
-        diagnosis, names = self._estimate.diagnosis, self._likelihood._constraints.labels
-        return [] if diagnosis is None else list(dict.fromkeys(names[i] for i in diagnosis.active))
-
-    @cached_property
-    def _simulation_errors(self) -> tuple[float, float]:
-        if self._estimate.ending == "interrupted":
-            return (np.nan if self._likelihood._describe().draws else 0.0), 0.0
-        return self._likelihood._simulation_errors(self._estimate.x)
+        return list(self._record.active)
 
     @property
     def simulation_error(self) -> float:
         """The standard error that the draws give the log-likelihood; 0 without draws."""
-        return self._simulation_errors[0]
+        return self._record.simulation_error
 
     def correlations(self, *, kind: str = "hessian", level: float = 0.95) -> pd.DataFrame:
         """As `derived`: the standard deviations (`b_sd`) and correlations (`corr[a,b]`) of the
         correlated parameters' underlying normals."""
-        return self.derived(correlation_formulas(self._correlated), kind=kind, level=level)
+        return self.derived(correlation_formulas(self._record.correlated), kind=kind, level=level)
 
     @property
     def problems(self) -> list[str]:
         """Sentences on whatever did not converge or is not identified. Empty for a sound fit."""
-        return list(self._problems())
-
-    def _problems(self) -> Iterator[str]:
-        ending, diagnosis = self._estimate.ending, self._estimate.diagnosis
-        if ending in _UNFINISHED:
-            yield (
-                f"{_UNFINISHED[ending]}; there are no standard errors. To go on, pass it as"
-                " `start`."
-            )
-        if diagnosis is None:
-            return
-        if self._simulation_errors[1] > _FEW_DRAWS:
-            yield (
-                "Too few draws: a typical person's likelihood is simulated to only"
-                f" {min(self._simulation_errors[1], 1):.0%}, which biases the estimates. Fit again"
-                " with more, from this start."
-            )
-        scale = self._likelihood._constraints.is_scale
-        for sign, word in (1, "+"), (-1, "-"):
-            names = self._names[
-                [i for i, way in diagnosis.diverging.items() if way == sign and not scale[i]]
-            ]
-            if len(names):
-                yield (
-                    f"Diverging toward {word}infinity: {labels(names, 20)}. The likelihood has no"
-                    " maximum, as when a column predicts some choices perfectly, or a level is"
-                    " never chosen. Bound or fix the parameter, or merge levels."
-                )
-        names = self._names[sorted(i for i in diagnosis.diverging if scale[i])]
-        if len(names):
-            yield (
-                f"Diverging toward +infinity: {labels(names, 20)}. The choices in such a nest are"
-                " of its best member, so 1/mu is 0 and the value shown is only a ceiling. Give the"
-                " scale an upper bound, or share it with other nests."
-            )
-        alone = [group[0] for group in diagnosis.together if len(group) == 1]
-        if alone:
-            yield (
-                "Not identified: the likelihood does not depend on"
-                f" {labels(self._names[alone], 20)}. Fix or drop each. A term must differ between"
-                " alternatives, and a nest needs two members."
-            )
-        for group in [group for group in diagnosis.together if len(group) > 1][:10]:
-            yield (
-                f"Not identified: {labels(self._names[group], 20)} move together without changing"
-                " the likelihood. Fix one of them, or give b[column] a `reference`."
-            )
+        return list(self._record.problems)
 
     def covariance(self, kind: str = "hessian") -> pd.DataFrame:
         """Of the free parameters, given the active constraints.
@@ -163,17 +115,16 @@ class Estimates:
         return pd.Series(np.sqrt(np.diag(self._masked(kind))), self._names, name="std_error")
 
     def summary(self, kind: str = "hessian") -> Summary:
-        """The report, as text, with standard errors of the given kind."""
-        return summarise(
-            self._likelihood,
-            self._estimate,
-            self._masked(kind),
-            kind,
-            self.problems,
-            self.active_constraints,
-            self.simulation_error,
-            self.correlations(kind=kind),
+        """The results as text, with standard errors of the given kind."""
+        found = describe_fit(self._record, self._masked(kind), self.correlations(kind=kind), kind)
+        return Summary(Report(*found).to_text())
+
+    def report(self, kind: str = "hessian") -> Report:
+        """The summary and the model's expressions, for text, Markdown, LaTeX, CSV or HTML."""
+        title, blocks = describe_fit(
+            self._record, self._masked(kind), self.correlations(kind=kind), kind
         )
+        return Report(title, [*blocks, describe_model(self._spec)])
 
     def derived(
         self,
@@ -193,21 +144,20 @@ class Estimates:
         """Over all parameters: L with covariance L L', and those whose variance is unknown."""
         require_option(kind, KINDS, "kind")
         if kind not in self._roots:
-            diagnosis, parameters = self._estimate.diagnosis, self._likelihood._parameters
-            root, unknown = np.zeros((len(self._params), 0)), ~parameters.fixed
-            if diagnosis is not None and self._estimate.ending not in _UNFINISHED:
+            diagnosis, free = self._estimate.diagnosis, ~self._record.fixed
+            root, unknown = np.zeros((len(free), 0)), free.copy()
+            if diagnosis is not None and self._record.ending not in UNFINISHED:
                 own, lost = covariance_root(
                     self._likelihood, self._estimate.x, diagnosis.root, kind
                 )
-                root = np.zeros((len(self._params), own.shape[1]))
-                root[parameters.free] = np.where(diagnosis.pinned[:, None], 0, own)
-                unknown[parameters.free] = (lost | diagnosis.unreliable) & ~diagnosis.pinned
+                root = np.zeros((len(free), own.shape[1]))
+                root[free] = np.where(diagnosis.pinned[:, None], 0, own)
+                unknown[free] = (lost | diagnosis.unreliable) & ~diagnosis.pinned
             self._roots[kind] = root, unknown
         return self._roots[kind]
 
     def _masked(self, kind: str) -> Floats:
-        free = self._likelihood._parameters.free
+        free = ~self._record.fixed
         root, unknown = (x[free] for x in self._root(kind))
-        if self._estimate.diagnosis is not None:
-            unknown = unknown | self._estimate.diagnosis.pinned
+        unknown = unknown | self._record.pinned[free]
         return np.where(unknown | unknown[:, None], np.nan, root @ root.T)

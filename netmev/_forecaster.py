@@ -26,12 +26,14 @@ from ._likelihood.engine import Compiler, tables_of
 from ._mixing.compiler import MixedCompiler
 from ._mixing.market import Posterior
 from ._solver import SYMMETRIC_SOLVERS
+from ._storage.forecasting import write_forecaster
+from ._storage.savable import Savable
 
 Labels = Hashable | Iterable[Hashable]
 Columns = str | Sequence[str]
 
 
-class Forecaster:
+class Forecaster(Savable):
     """Forecasts on any data that have the model's columns. `Model.at` and `Model.fit` make one.
 
     In aggregates a situation counts by its weighted number of choices, or by its weight (1 by
@@ -54,6 +56,10 @@ class Forecaster:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _markets=WeakKeyDictionary())
+
+    def _contents(self) -> dict[str, Any]:
+        own = write_forecaster(self._compiler, self._params, self._constants, self._history)
+        return own | super()._contents()
 
     def __repr__(self) -> str:
         return f"<Forecaster: {len(self._params):,} parameters>"

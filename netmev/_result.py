@@ -1,8 +1,10 @@
 """A fitted choice model: its estimates, its forecasts, and their uncertainty."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ._arrays import Floats
@@ -15,7 +17,10 @@ from ._forecaster import Columns, Forecaster, Labels
 from ._likelihood.engine import Compiler
 from ._likelihood.objective import Objective
 from ._mixing.compiler import MixedCompiler
-from ._uncertainty import propagate, within_unit_interval
+from ._storage.arrays import pack
+from ._uncertainty import STEP, propagate, within_unit_interval
+
+_MOST_SAVED_SLOPES = 1 << 24
 
 
 class Fit(Estimates, Forecaster):
@@ -25,6 +30,44 @@ class Fit(Estimates, Forecaster):
         correlated = compiler.mixing.correlated if isinstance(compiler, MixedCompiler) else []
         Estimates.__init__(self, compiler.spec, likelihood, estimate, correlated)
         Forecaster.__init__(self, compiler, self._params, estimate.constants)
+
+    def _contents(self) -> dict[str, Any]:
+        contents = super()._contents()
+        if self._constants is not None:
+            size = len(self._constants) * self._root("hessian")[0].shape[1]
+            slopes = self._constant_slopes if size <= _MOST_SAVED_SLOPES else None
+            contents["estimation"]["constant_slopes"] = None if slopes is None else pack(slopes)
+        return contents
+
+    @cached_property
+    def _constant_slopes(self) -> Floats | None:
+        """(columns of the Hessian's root, alternatives): how the constants move along each column
+        to keep the sample's shares. Single precision holds all that the differences know."""
+        assert self._constants is not None
+        x, known = self._estimate.x, np.isfinite(self._constants.to_numpy())
+        steps = STEP * self._root("hessian")[0][~self._record.fixed].T
+        slopes = np.zeros((len(steps), len(known)), np.float32)
+        for slope, step in zip(slopes, steps, strict=True):
+            above, below = (
+                np.asarray(self._likelihood._constants_at(end))[known]
+                for end in (x + step, x - step)
+            )
+            slope[known] = (above - below) / (2 * STEP)
+        return slopes
+
+    def _constants_after(self, step: Floats) -> pd.Series | None:
+        if self._constants is None:
+            return None
+        if self._constant_slopes is None:
+            raise InputError(
+                "There are no intervals, because the slopes of so many constants in so many"
+                " parameters are not saved. Fit again, with this fit as `start`."
+            )
+        root = self._root("hessian")[0]
+        size = np.linalg.norm(root, axis=1)
+        size[size == 0] = 1
+        along = np.linalg.lstsq(root / size[:, None], step / size)[0]
+        return self._constants + np.einsum("k,ka->a", along, self._constant_slopes)
 
     def intervals(
         self,
@@ -45,12 +88,10 @@ class Fit(Estimates, Forecaster):
                 f"There are no intervals, because {labels(self._params.index[unknown])} has no"
                 " standard error."
             )
-        free = self._likelihood._parameters.free
 
         def moved(step: Floats) -> Any:
-            params = self._params + step
-            constants = self._likelihood._constants_at(params.to_numpy()[free])
-            return forecast(Forecaster(self._compiler, params, constants))
+            constants = self._constants_after(step)
+            return forecast(Forecaster(self._compiler, self._params + step, constants))
 
         return propagate(moved, root, level)
 

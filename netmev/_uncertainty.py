@@ -15,17 +15,17 @@ from ._labels import is_list
 from ._likelihood.functions import Smooth
 from ._likelihood.specification import Specification
 
-_STEP = 1e-4  # in standard errors
+STEP = 1e-4  # in standard errors
 
 
-def _quantile(level: Any) -> float:
+def quantile(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {show(level)}.")
     return float(ndtri(0.5 + float(level) / 2))
 
 
 def _table(estimate: pd.Series, error: Floats, level: float) -> pd.DataFrame:
-    margin = _quantile(level) * error
+    margin = quantile(level) * error
     return pd.DataFrame(
         {
             "estimate": estimate,
@@ -64,7 +64,7 @@ def derive(
 
 def propagate(forecast: Callable[[Floats], Any], root: Floats, level: float) -> pd.DataFrame:
     """`forecast` takes a step in the parameters. Central differences along each column of root."""
-    _quantile(level)
+    quantile(level)
 
     def series(step: Floats) -> pd.Series:
         result = forecast(step)
@@ -76,10 +76,10 @@ def propagate(forecast: Callable[[Floats], Any], root: Floats, level: float) -> 
 
     estimate = series(np.zeros(len(root)))
     variance = np.zeros(len(estimate))
-    for direction in _STEP * root.T:
+    for direction in STEP * root.T:
         with np.errstate(invalid="ignore"):
             variance += np.square(
-                (series(direction).to_numpy() - series(-direction).to_numpy()) / (2 * _STEP)
+                (series(direction).to_numpy() - series(-direction).to_numpy()) / (2 * STEP)
             )
     return _table(estimate, np.sqrt(variance), level)
 
@@ -87,7 +87,7 @@ def propagate(forecast: Callable[[Floats], Any], root: Floats, level: float) -> 
 def within_unit_interval(table: pd.DataFrame, level: float) -> pd.DataFrame:
     """Rebuilds the intervals of shares on the logit scale, so that they stay within 0 and 1."""
     share = table["estimate"].clip(0, 1)
-    margin = (_quantile(level) * table["std_error"] / (share * (1 - share))).where(
+    margin = (quantile(level) * table["std_error"] / (share * (1 - share))).where(
         (share > 0) & (share < 1), 0
     )
     return table.assign(lower=expit(logit(share) - margin), upper=expit(logit(share) + margin))

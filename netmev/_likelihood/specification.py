@@ -15,6 +15,15 @@ from .._network.network import Network, logit_network
 from .._parameter import Parameter
 
 
+@dataclass(frozen=True)
+class Written:
+    """The user's own words, which files and reports keep."""
+
+    utilities: list[str | float]
+    parameters: dict[str, Parameter]
+    definitions: dict[str, str | float]
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """The nodes have their definitions written out."""
@@ -27,6 +36,7 @@ class Specification:
     network: Network
     scales: list[Node]  # by term of the network's scales
     arcs: list[Node]  # by term of its arcs
+    written: Written
     personal: list[Node] = field(default_factory=list)  # a mixed model's expressions by person
     dimensions: int = 0  # of its draws
 
@@ -62,7 +72,11 @@ def specify(utility: Any, parameters: Any, network: Any, definitions: Any) -> Sp
         for nodes in (utilities, structure.scale.nodes, structure.arc.nodes)
     )
     indexed = _check_subscripts([*utilities, *scales, *arcs], declared)
-    return Specification(utilities, alternatives, declared, indexed, defined, network, scales, arcs)
+    given = [utility] if alternatives is None else list(utility.values())
+    written = Written(given, declared, dict(definitions or {}))
+    return Specification(
+        utilities, alternatives, declared, indexed, defined, network, scales, arcs, written
+    )
 
 
 def _require_names(names: Iterable[Any], kind: str) -> None:

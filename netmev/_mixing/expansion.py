@@ -1,10 +1,11 @@
 """Writes a model's random terms out as expressions in parameters and draws."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+from .._data.tables import LABEL
 from .._errors import InputError, labels, require_type, suggestion
 from .._expressions.nodes import ZERO, Node, make, names_in, total, walk
 from .._expressions.parse import parse, substitute
@@ -29,6 +30,7 @@ class Mixing:
     tastes: dict[str, Node]  # what `conditionals` reports
     measurement: Node  # the indicators' log-density, in the columns of `answer_columns`
     shifts: list[Node]  # the expressions in a person's columns
+    latent_classes: LatentClasses | None  # as the user gave them
 
     @property
     def spreads(self) -> list[str]:
@@ -93,6 +95,9 @@ def expand(
     if classes is not None and random and draws.count * len(classes.classes) > 10 * MAX_DRAWS:
         raise InputError(f"Draws times classes may not exceed {10 * MAX_DRAWS:,}.")
 
+    if classes is not None and classes.membership is not None:
+        classes = replace(classes, membership=dict(classes.membership))
+
     writer = _Writer(plain, random, correlated, classes)
     density = []
     for column, indicator in indicators.items():
@@ -130,6 +135,18 @@ def expand(
         writer.tastes,
         total(density),
         writer.shifts,
+        classes,
+    )
+
+
+def add_constants(spec: Specification, name: str, reference: Hashable) -> Specification:
+    """Every utility gains the parameter name[label of the alternative]."""
+    term = Node("subscript", (_name(LABEL),), name)
+    return replace(
+        spec,
+        utilities=[make("add", utility, term) for utility in spec.utilities],
+        declared=spec.declared | {name: Parameter(reference=reference)},
+        indexed=spec.indexed | {name},
     )
 
 

@@ -1,0 +1,166 @@
+"""What a report says about one fit."""
+
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from .._arrays import Floats
+from .._errors import counted
+from .._likelihood.specification import Specification
+from .._record import Record
+from .blocks import Block, Listing, Notes, Table, formatted, number, probability
+from .text import aligned
+
+_MOST_LISTED = 30  # utilities
+_ON_PARENT = 1e-9
+STYLES = {"Rho-squared": ".4f", "Adjusted rho-squared": ".4f"}  # the rest have three decimals
+
+
+def describe_fit(
+    record: Record, covariance: Floats, correlations: pd.DataFrame, kind: str
+) -> tuple[str, list[Block]]:
+    """The title and the rest. `covariance` is of the free parameters."""
+    state = "converged" if record.ending == "converged" else f"NOT CONVERGED ({record.ending})"
+    errors = pd.Series(np.sqrt(np.diag(covariance)), record.free).reindex(record.params.index)
+    parameters = pd.DataFrame({"estimate": record.params, "std_error": errors})
+    return (
+        f"{record.about.family}: {state} after {record.iterations} iterations ({record.method})",
+        [
+            Notes(record.problems, warning=True),
+            _statistics(record),
+            _estimates("Parameters", "Parameter", parameters, record.marks),
+            _scales(record, covariance),
+            _estimates("Correlated tastes", "From the Cholesky factor", correlations, None),
+            Notes(_notes(record, kind)),
+        ],
+    )
+
+
+def describe_model(spec: Specification) -> Listing:
+    utilities, alternatives = spec.written.utilities, spec.alternatives
+    names = ["U"] if alternatives is None else [f"U[{x}]" for x in alternatives[:_MOST_LISTED]]
+    lines = list(zip(names, utilities, strict=False))
+    if more := len(utilities) - len(names):
+        lines.append(("U[...]", f"({counted(more, 'more utility', 'more utilities')})"))
+    lines += spec.written.definitions.items()
+    return Listing("Model", [(name, _one_line(x)) for name, x in lines])
+
+
+def _one_line(given: str | float) -> str:
+    if not isinstance(given, str):
+        return f"{float(given):.15g}"
+    return " ".join(map(str.strip, given.splitlines())).strip()
+
+
+def _notes(record: Record, kind: str) -> list[str]:
+    about = record.about
+    clustered = about.panel and (kind == "robust" or about.by_person)
+    notes = [f"Standard errors: {kind}{', clustered by person' if clustered else ''}."]
+    if kind != "robust" and (about.weighted or (about.panel and not clustered)):
+        notes[0] += f" With {'weights' if about.weighted else 'a panel'}, prefer summary('robust')."
+    if record.constants is not None:
+        notes.append(
+            f"{record.constants:,} constants match the sample's shares; all but one count as"
+            " parameters."
+        )
+    if about.draws:
+        notes.append(
+            f"Draws: {about.draws}. Simulation error of the log-likelihood:"
+            f" {record.simulation_error:.2f}."
+        )
+        notes.append(f"Random: {about.random}.")
+    if record.method == "em":
+        notes.append(
+            "In place of the Hessian, the recursion uses its simulated scores' outer product."
+        )
+    if record.active:
+        notes.append(
+            "Active constraints, on which the standard errors are conditional:"
+            f" {'; '.join(record.active)}."
+        )
+    return notes
+
+
+def quality_of(record: Record) -> dict[str, float]:
+    about, final, count = record.about, record.loglikelihood, record.parameter_count
+    null = (about.null_compares and about.null_loglikelihood) or np.nan
+    return {
+        "Null log-likelihood": null,
+        "Final log-likelihood": final,
+        "Rho-squared": 1 - final / null,
+        "Adjusted rho-squared": 1 - (final - count) / null,
+        "AIC": 2 * count - 2 * final,
+        "BIC": count * np.log(about.observations) - 2 * final,
+    }
+
+
+def sizes_of(record: Record) -> dict[str, float]:
+    return record.about.counts | {"Free parameters": record.parameter_count}
+
+
+def _statistics(record: Record) -> Table:
+    quality, sizes = quality_of(record), sizes_of(record)
+    pairs = zip_longest(
+        [(name, formatted(x, STYLES.get(name, ",.3f"))) for name, x in quality.items()],
+        [(name, f"{x:,.12g}") for name, x in sizes.items()],
+        fillvalue=("", ""),
+    )
+    rows = [(*left, *right) for left, right in pairs]
+    return Table(
+        "Statistics",
+        [("Fit", "", "Size", ""), *rows],
+        pd.Series(quality | sizes, dtype=float).to_frame("value"),
+        left=(0, 2),
+        text=aligned([(*row[:2], "", *row[2:]) for row in rows], left=(0, 3)),
+    )
+
+
+def _tested(difference: Floats, error: Floats, sides: int) -> dict[str, Floats]:
+    t = difference / np.where(error > 0, error, np.nan)
+    return {"t": t, "p": sides * ndtr(-np.abs(t))}
+
+
+def _estimates(name: str, first: str, found: pd.DataFrame, marks: list[str] | None) -> Table:
+    frame = found[["estimate", "std_error"]]
+    frame = frame.assign(**_tested(frame["estimate"], frame["std_error"], sides=2))
+    rows = [[first, "Estimate", "Std. error", "t", "p"]]
+    rows += [
+        [str(label), number(value), number(error, 3), formatted(t, ".2f"), probability(p)]
+        for label, value, error, t, p in frame.itertuples()
+    ]
+    if marks is not None:
+        frame["note"] = marks
+        rows = [[*row, mark] for row, mark in zip(rows, ["", *marks], strict=True)]
+    return Table(name, rows, frame, left=(0, 5))
+
+
+def _scales(record: Record, covariance: Floats) -> Table:
+    scales, pinned = record.scales, record.pinned[~record.fixed]
+    if record.ending == "converged":
+        covariance = np.where(pinned | pinned[:, None], 0, covariance)
+    gaps = np.array([x.gap for x in scales])
+    variances = np.array([x.slope @ covariance[np.ix_(x.index, x.index)] @ x.slope for x in scales])
+    errors = np.where(gaps < _ON_PARENT, np.nan, np.sqrt(np.maximum(variances, 0)))
+    least, most = np.array([x.least for x in scales]), np.array([x.most for x in scales])
+    frame = pd.DataFrame(
+        {
+            "mu": least,
+            "1/mu": 1 / least,
+            **({"largest mu": most} if (most > least).any() else {}),
+            "parent": [x.parent for x in scales],
+            **_tested(gaps, errors, sides=1),
+            "note": np.where(gaps < _ON_PARENT, "equals its parent's", ""),
+        },
+        [x.name for x in scales],
+    )
+    rows = [["Scale", "mu", "1/mu", "Parent's", "t", "p (1-sided)", ""]]
+    for scale, t, p, note in zip(scales, frame["t"], frame["p"], frame["note"], strict=True):
+        ends = dict.fromkeys([scale.least, scale.most])
+        mu = " to ".join(number(x) for x in ends)
+        inverse = " to ".join(number(1 / x, 4) for x in ends)
+        rows.append(
+            [scale.name, mu, inverse, scale.parent, formatted(t, ".2f"), probability(p), note]
+        )
+    return Table("Scales", rows, frame, left=(0, 3, 6))

@@ -1,0 +1,57 @@
+"""All that a forecast needs: the model, its parameters' values and its constants."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._forecast.calibration import read_constants
+from .._likelihood.engine import Compiler
+from .._likelihood.parameters import as_series
+from .._mixing.compiler import MixedCompiler
+from .._mixing.market import Posterior
+from .arrays import pack, read_labels, read_number, unpack, write_labels
+from .document import require
+from .models import read_model, write_model
+
+
+def write_params(params: pd.Series) -> dict[str, float]:
+    return dict(zip(params.index, params.tolist(), strict=True))
+
+
+def read_params(written: dict[str, Any]) -> pd.Series:
+    return as_series({name: read_number(x) for name, x in written.items()})
+
+
+def write_forecaster(
+    compiler: Compiler, params: pd.Series, constants: pd.Series | None, history: Posterior | None
+) -> dict[str, Any]:
+    written: dict[str, Any] = {"params": write_params(params), "model": write_model(compiler)}
+    if constants is not None:
+        written["constants"] = {
+            "alternatives": write_labels(constants.index),
+            "values": pack(constants.to_numpy(np.float64)),
+        }
+    if history is not None:
+        written["posterior"] = {
+            "persons": write_labels(history.persons),
+            "probability": pack(history.probability),
+        }
+    return written
+
+
+def read_forecaster(
+    written: dict[str, Any],
+) -> tuple[Compiler, pd.Series, pd.Series | None, Posterior | None]:
+    compiler, constants, history = read_model(written["model"]), None, None
+    if (part := written.get("constants")) is not None:
+        index = read_labels(part["alternatives"])
+        constants = read_constants(pd.Series(unpack(part["values"], "float64", len(index)), index))
+    if (part := written.get("posterior")) is not None:
+        if not isinstance(compiler, MixedCompiler):
+            raise ValueError("it has a posterior, but no mixing")
+        mixing, persons = compiler.mixing, read_labels(part["persons"])
+        draws = (mixing.draws.count if mixing.random else 1) * (len(mixing.classes) or 1)
+        history = Posterior(persons, unpack(part["probability"], "float64", len(persons), draws))
+        require((history.probability >= 0).all(), "a probability is negative or missing")
+    return compiler, read_params(written["params"]), constants, history

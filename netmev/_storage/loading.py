@@ -1,0 +1,38 @@
+"""Turns a file back into the result that was saved."""
+
+from typing import Any
+
+from .._forecaster import Forecaster
+from .._result import Fit
+from .._writing import PathLike, as_path
+from .arrays import unpack
+from .document import MODEL, read_document, reading
+from .estimation import read_estimation
+from .forecasting import read_forecaster
+
+
+def load(path: PathLike) -> Any:
+    """The `Fit` or `Forecaster` that `save` wrote. It needs no data, and runs no code in the file.
+
+    A file that is truncated, damaged, of another kind or from a newer netmev is refused.
+    """
+    path = as_path(path)
+    content = read_document(path, MODEL)
+    with reading(path):
+        result = _choices(content)
+        result._notes = dict(content["notes"])
+    return result
+
+
+def _choices(content: dict[str, Any]) -> Forecaster:
+    compiler, params, constants, history = read_forecaster(content)
+    if "estimation" not in content:
+        return Forecaster(compiler, params, constants, history)
+    fit = Fit.__new__(Fit)
+    fit._adopt(compiler.spec, *read_estimation(content["estimation"], params))
+    Forecaster.__init__(fit, compiler, params, constants)
+    if constants is not None:
+        slopes = content["estimation"]["constant_slopes"]
+        shape = fit._root("hessian")[0].shape[1], len(constants)
+        fit._constant_slopes = None if slopes is None else unpack(slopes, "float32", *shape)
+    return fit

@@ -1,0 +1,71 @@
+"""A network as compact arrays. One from a file is built and checked like a user's."""
+
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from .._network.network import Network, Origin
+from .._network.structure import Role, Values, build
+from .arrays import pack, read_labels, read_texts, unpack, write_labels
+from .document import require
+
+
+def write_network(network: Network) -> dict[str, Any] | None:
+    structure = network._structure
+    if not len(structure.alternatives):
+        return None
+    arc, scale = structure.arc, structure.scale
+    # The order of the scales' expressions is that of their parameters.
+    given = [k for k in np.argsort(scale.term, kind="stable") if scale.original(k) is not None]
+    return {
+        "origin": network._origin,
+        "nests": write_labels(structure.nests),
+        "alternatives": write_labels(structure.alternatives),
+        "scales": [[int(k), scale.original(k)] for k in given],
+        # The spare leaf and its arc come last, and `build` adds them again.
+        "arcs_into": pack(np.diff(structure.start[:-1]).astype(np.int32)),
+        "parent": pack(structure.parent[:-1].astype(np.int32)),
+        "role": pack(structure.role[:-1].astype(np.uint8)),
+        "number": pack(arc.number[:-1]),
+        "expression": pack(arc.term[:-1].astype(np.int32)),
+        "expressions": list(arc.texts),
+    }
+
+
+def read_network(written: dict[str, Any] | None) -> Network | None:
+    if written is None:
+        return None
+    nests, alternatives = read_labels(written["nests"]), read_labels(written["alternatives"])
+    into = unpack(written["arcs_into"], "int32", len(nests) + len(alternatives))
+    count = int(into.sum())
+    parent, term = (unpack(written[key], "int32", count) for key in ("parent", "expression"))
+    role, number = (
+        unpack(written["role"], "uint8", count),
+        unpack(written["number"], "float64", count),
+    )
+    texts = read_texts(written["expressions"])
+    require(
+        len(alternatives)
+        and into.min() >= 0
+        and np.array_equal(np.unique(parent), np.arange(len(nests))),
+        "an arc's parent is no nest, or a nest has no members",
+    )
+    require(
+        role.max() <= Role.UTILITY and term.min() >= -1 and term.max() < len(texts),
+        "an arc's role or expression is unknown",
+    )
+    require(written["origin"] in get_args(Origin), "the network's origin is unknown")
+    require(all(0 <= k < len(nests) for k, _ in written["scales"]), "a scale is of no nest")
+
+    parsed = Values.read(pd.Series(texts, dtype=object), "An arc's value")
+    values = Values(
+        np.where(term < 0, number, np.append(parsed.number, np.nan)[term]),
+        np.append(parsed.term, np.int32(-1))[term],
+        parsed.texts,
+        parsed.nodes,
+    )
+    child = np.repeat(np.arange(len(into)), into)
+    mu = {nests[k]: value for k, value in written["scales"]}
+    structure = build(nests, alternatives, parent.astype(np.int64), child, role, values, mu)
+    return Network(structure, written["origin"])
