@@ -78,7 +78,7 @@ def test_an_expression_is_parsed_and_never_run(path):
     [
         ("parent", -1, 99, "parent is no nest"),
         ("parent", -1, -1, "parent is no nest"),
-        ("parent", -2, 1, "duplicate arc"),
+        ("parent", -2, 2, "duplicate arc"),
         ("parent", 0, 1, "cycle|root"),
         ("arcs_into", -1, 5, "shape"),
         ("role", 0, 3, "role"),
