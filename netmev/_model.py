@@ -9,13 +9,13 @@ import pandas as pd
 
 from ._data.choice_data import ChoiceData
 from ._errors import EstimationWarning, InputError, require_count, require_option, require_type
-from ._estimation.contraction import ContractedLikelihood
-from ._estimation.estimate import METHODS, estimate
+from ._estimation.estimate import METHODS
 from ._estimation.watcher import Watcher
+from ._estimator import Estimator, Options, PlainEstimator
 from ._forecast.calibration import read_constants
 from ._forecaster import Forecaster
 from ._likelihood.engine import Compiler
-from ._likelihood.likelihood import Likelihood, loglikelihood_at
+from ._likelihood.objective import Objective
 from ._likelihood.parameters import as_series
 from ._likelihood.specification import specify
 from ._mixing.compiler import MixedCompiler
@@ -23,7 +23,7 @@ from ._mixing.distributions import Distribution, Latent
 from ._mixing.draws import Draws
 from ._mixing.expansion import expand
 from ._mixing.measurement import LatentClasses, NormalIndicator, OrderedIndicator
-from ._mixing.methods import fit_mixed
+from ._mixing.methods import MixedEstimator
 from ._network.network import Network
 from ._parameter import Parameter
 from ._result import Fit
@@ -100,56 +100,38 @@ class Model:
         require_type(
             start, Mapping | pd.Series | Fit | None, "start", "a mapping, a Series or a Fit"
         )
-        compiler = self._compiler
-        if method in ("adaptive", "em") and not isinstance(compiler, MixedCompiler):
-            raise InputError(
-                f"method={method!r} is for models with `random` terms or `classes`. Use"
-                " method='trust-constr'."
-            )
         if accuracy is not None and method != "adaptive":
             raise InputError("`accuracy` goes with method='adaptive'.")
-        if isinstance(compiler, MixedCompiler) and constants and method != "em":
-            raise InputError(
-                "A mixed model takes `constants=True` with method='em' only. Otherwise write"
-                " asc[alternative]."
-            )
-        if isinstance(compiler, MixedCompiler):
-            engine = compiler.simulator(data).engine
-        else:
-            engine = compiler.engine(data, estimating=True, shifted=constants)
-        engine.require_listed_members()
-        if isinstance(start, Fit):
-            start = start.params[start.params.index.isin(engine.parameters.names)]
-        given = None if start is None else as_series(start, "start")
-        watcher = Watcher(progress, checkpoint)
-        if isinstance(compiler, MixedCompiler):
-            fit = Fit(
-                *fit_mixed(
-                    compiler, data, method, given, constants, accuracy, max_iterations, watcher
-                )
-            )
-        else:
-            likelihood = (ContractedLikelihood if constants else Likelihood)(engine, start=given)
-            fit = Fit(compiler, likelihood, estimate(likelihood, method, max_iterations, watcher))
+        given = start.params if isinstance(start, Fit) else start
+        options = Options(
+            method=method,
+            start=None if given is None else as_series(given, "start"),
+            lenient=isinstance(start, Fit),
+            constants=constants,
+            accuracy=accuracy,
+            max_iterations=max_iterations,
+            watcher=Watcher(progress, checkpoint),
+        )
+        fit = Fit(*self._estimator().fit(data, options))
         if fit.problems:
             warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
         return fit
 
-    def bind(self, data: ChoiceData, *, solver: str = "sweep") -> Likelihood:
+    def bind(self, data: ChoiceData, *, solver: str = "sweep") -> Objective:
         """The compiled log-likelihood, for any optimiser.
 
         solver: "splu" has SciPy factorise each situation's I - P for `value_and_gradient`.
         """
-        if isinstance(self._compiler, MixedCompiler):
-            require_option(solver, ["sweep"], "solver")
-            return self._compiler.likelihood(data, None)
-        return Likelihood(self._compiler.engine(data, estimating=True), solver)
+        return self._estimator().bind(data, solver)
 
     def loglikelihood(self, data: ChoiceData, params: Params) -> float:
         """Fixed parameters may be left out of `params`."""
+        return self._estimator().loglikelihood(data, as_series(params))
+
+    def _estimator(self) -> Estimator:
         if isinstance(self._compiler, MixedCompiler):
-            return self._compiler.simulator(data).loglikelihood(as_series(params))
-        return loglikelihood_at(self._compiler.engine(data, estimating=True), as_series(params))
+            return MixedEstimator(self._compiler)
+        return PlainEstimator(self._compiler)
 
     def at(self, params: Params, *, constants: pd.Series | None = None) -> Forecaster:
         """A forecaster at the given values, with no estimation.

@@ -14,8 +14,11 @@ from .._data.tables import Tables
 from .._errors import InputError, counted, labels, require_type, suggestion
 from .._expressions.nodes import Node, array, names_in, walk
 from .._expressions.parse import substitute
+from .._kernels.tables import Level
 from .._parameter import Parameter
 from .specification import Specification
+
+Coded = dict[Node, tuple[Level, Ints, pd.Index]]  # by the index of each b[index]: `Scope.levels`
 
 
 @dataclass(frozen=True)
@@ -110,25 +113,37 @@ def _is_level(name: str, spec: Specification) -> bool:
     return name.endswith("]") and name.partition("[")[0] in spec.indexed
 
 
-def bind_parameters(
-    spec: Specification, scope: Scope, implicit: Sequence[str]
-) -> tuple[Parameters, list[Node]]:
-    """Lists the parameters, and binds `spec.nodes` to them and to the scope's columns."""
-    subscripts = [node for node in walk(spec.nodes) if node.op == "subscript"]
-    coded = {index: scope.levels(index) for index in dict.fromkeys(x.args[0] for x in subscripts)}
+def _subscripts(spec: Specification) -> list[Node]:
+    return [node for node in walk(spec.nodes) if node.op == "subscript"]
+
+
+def code_levels(spec: Specification, scope: Scope) -> Coded:
+    indices = dict.fromkeys(node.args[0] for node in _subscripts(spec))
+    return {index: scope.levels(index) for index in indices}
+
+
+def levels_in_use(coded: Coded, scope: Scope) -> dict[Node, pd.Index]:
+    """For the index of each b[index], the sorted levels that some available row has."""
+    return {
+        index: found[np.bincount(codes[scope.in_use(level)] + 1, minlength=len(found) + 1)[1:] > 0]
+        for index, (level, codes, found) in coded.items()
+    }
+
+
+def _level_names(name: str, levels: pd.Index) -> pd.Index:
+    names = pd.Index([level_name(name, label) for label in levels.tolist()], dtype=object)
+    if names.has_duplicates:
+        raise InputError(f"The levels of {name}[...] are of several types. Convert them to one.")
+    return names
+
+
+def list_parameters(
+    spec: Specification, used: Mapping[Node, pd.Index], implicit: Sequence[str]
+) -> Parameters:
+    """`used` is as from `levels_in_use`."""
     levels: dict[str, dict[str, None]] = {name: {} for name in spec.indexed}
-    level_names = {}
-    for node in subscripts:
-        level, codes, found = coded[node.args[0]]
-        used = np.bincount(codes[scope.in_use(level)] + 1, minlength=len(found) + 1)[1:] > 0
-        level_names[node] = pd.Index(
-            [level_name(node.value, label) for label in found.tolist()], dtype=object
-        )
-        if level_names[node].has_duplicates:
-            raise InputError(
-                f"The levels of {node.value}[...] are of several types. Convert them to one."
-            )
-        levels[node.value] |= dict.fromkeys(level_names[node][used])
+    for node in _subscripts(spec):
+        levels[node.value] |= dict.fromkeys(_level_names(node.value, used[node.args[0]]))
 
     entries: dict[str, Parameter] = {}
     for name, declared in spec.declared.items():
@@ -141,15 +156,24 @@ def bind_parameters(
             entries[name] = spec.declared.get(name) or entries.get(name) or Parameter()
     entries |= dict.fromkeys(implicit, Parameter())
     absent = [x for x in entries if _is_level(x, spec) and x not in levels[x.partition("[")[0]]]
-    parameters = _tabulate(entries, spec.indexed, absent)
+    return _tabulate(entries, spec.indexed, absent)
+
+
+def bind_parameters(
+    spec: Specification, scope: Scope, implicit: Sequence[str]
+) -> tuple[Parameters, list[Node]]:
+    """The parameters, and `spec.nodes` bound to them and to the data."""
+    coded = code_levels(spec, scope)
+    parameters = list_parameters(spec, levels_in_use(coded, scope), implicit)
 
     def lookup(node: Node) -> Node:
-        level, codes, _ = coded[node.args[0]]
-        place = np.append(parameters.names.get_indexer(level_names[node]), -1).astype(np.float64)
+        level, codes, found = coded[node.args[0]]
+        place = parameters.names.get_indexer(_level_names(node.value, found))
+        place = np.append(place, -1).astype(np.float64)
         index = array(np.where(place < 0, np.nan, place)[codes], level, node.args[0].value)
         return Node("lookup", (index,))
 
-    plain = [name for name in names_in(spec.nodes) if name in entries]
+    plain = [name for name in names_in(spec.nodes) if name in parameters.names]
     places = parameters.names.get_indexer(plain).tolist()
     meaning = {name: Node("parameter", (), i) for name, i in zip(plain, places, strict=True)}
     return parameters, scope.bind(substitute(spec.nodes, meaning), lookup)

@@ -10,10 +10,12 @@ from .._expressions.calculus import differentiate, is_slot
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import PARAMETERS, Node, walk
 from .._kernels.tables import Level
-from .._network.structure import Role
+from .._network.structure import Role, Structure
+from .constraints import Rules
 from .engine import Engine
 from .functions import Functions
-from .terms import distinct_situations
+from .parameters import Parameters
+from .terms import Terms, distinct_situations
 from .utility import parameters_of, slots_in
 
 _SCALE_STEP = 0.25  # how far each level of nests starts above the one before
@@ -29,15 +31,25 @@ def mask_of(slots: list[Node], count: int) -> Bools:
 
 def candidate_starts(engine: Engine, given: Floats) -> Iterator[Floats]:
     """Values for all parameters that keep the given ones, best first."""
-    count, rest = len(given), engine.utility.rest
-    unset = np.isnan(given)
-    at_one = mask_of(_multipliers(rest), count)
-    nonlinear = mask_of(slots_in([rest]), count)
+    return starts_from(
+        nonlinear_parameters(engine), engine.parameters, engine.terms, engine.structure, given
+    )
+
+
+def nonlinear_parameters(engine: Engine) -> Bools:
+    """(2, parameters): those that should start at 1, and all in the utility's nonlinear part."""
+    count, rest = len(engine.parameters.names), engine.utility.rest
+    return np.array([mask_of(_multipliers(rest), count), mask_of(slots_in([rest]), count)])
+
+
+def starts_from(
+    masks: Bools, parameters: Parameters, terms: Terms, structure: Structure, given: Floats
+) -> Iterator[Floats]:
+    """`candidate_starts` without an engine. `masks` are as from `nonlinear_parameters`."""
+    unset, (at_one, nonlinear) = np.isnan(given), masks
     for guess in (1.0 * at_one, 1.0 * nonlinear, 0.1 * nonlinear, -1.0 * nonlinear):
-        theta = np.clip(
-            np.where(unset, guess, given), engine.parameters.lower, engine.parameters.upper
-        )
-        yield _start_network(engine, theta, unset)
+        theta = np.clip(np.where(unset, guess, given), parameters.lower, parameters.upper)
+        yield _start_network(terms, structure, theta, unset)
 
 
 def linear_parameters(engine: Engine) -> Bools:
@@ -83,9 +95,8 @@ def _multipliers(rest: Node) -> list[Node]:
         chosen.append(busiest)
 
 
-def _start_network(engine: Engine, theta: Floats, unset: Bools) -> Floats:
+def _start_network(terms: Terms, structure: Structure, theta: Floats, unset: Bools) -> Floats:
     """Least squares toward scales that rise with depth, alphas of 1 and shares of one half."""
-    terms, structure = engine.terms, engine.structure
     movable = np.flatnonzero(unset & mask_of(slots_in(terms.nodes), len(theta)))
     if not len(movable):
         return theta
@@ -127,6 +138,11 @@ def _start_network(engine: Engine, theta: Floats, unset: Bools) -> Floats:
 def natural_units(engine: Engine, theta: Floats) -> Floats:
     """For each parameter, the change that moves a utility difference, a scale or an arc value by
     about 1. It makes tolerances independent of the columns' units."""
+    return units_from(typical_slopes(engine, theta), engine.rules, theta)
+
+
+def typical_slopes(engine: Engine, theta: Floats) -> Floats:
+    """Of a utility difference in each parameter, on a sample of rows; 0 where there is none."""
     layout = engine.layout
     random = np.random.default_rng(0)
     here = layout.where(random.integers(layout.row_count, size=1024))
@@ -151,6 +167,10 @@ def natural_units(engine: Engine, theta: Floats) -> Floats:
             ]
         typical = next((np.median(z) for z in samples if len(z)), 0.0)
         size[parameters_of(slot)] = np.maximum(size[parameters_of(slot)], typical)
-    slopes = abs(engine.rules.functions.jacobian(theta)).tocoo()
+    return size
+
+
+def units_from(typical: Floats, rules: Rules, theta: Floats) -> Floats:
+    size, slopes = typical.copy(), abs(rules.functions.jacobian(theta)).tocoo()
     np.fmax.at(size, slopes.col, slopes.data)
     return 1 / np.where((size > 1e-100) & (size < 1e100), size, 1.0)

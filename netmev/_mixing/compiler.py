@@ -13,6 +13,7 @@ from .._errors import InputError
 from .._forecast.market import Population
 from .._labels import positions
 from .._likelihood.engine import Compiler, Engine, tables_of
+from .._likelihood.likelihood import Likelihood
 from .._likelihood.specification import Specification
 from .._likelihood.terms import by_situation
 from .draws import Draws
@@ -21,7 +22,7 @@ from .likelihood import MixedLikelihood
 from .market import MixedMarket, Posterior
 from .persons import OWNER, Owners
 from .simulator import Simulator
-from .starts import starts_for
+from .starts import answer_totals, default_starts, starts_for, without_mixing
 
 
 class MixedCompiler(Compiler):
@@ -44,10 +45,16 @@ class MixedCompiler(Compiler):
         self, data: ChoiceData, start: pd.Series | None, widening: float = 1
     ) -> MixedLikelihood:
         """`widening` multiplies the default start of each spread."""
-        simulator = self.simulator(data)
-        return MixedLikelihood(
-            simulator, starts_for(self.mixing, simulator.engine, data._tables, start, widening)
-        )
+        simulator, mixing, tables = self.simulator(data), self.mixing, tables_of(data)
+
+        def defaults() -> dict[str, float]:
+            plain = Likelihood(Engine(without_mixing(mixing), tables, estimating=True))
+            return default_starts(mixing, plain, answer_totals(mixing, tables), widening)
+
+        return MixedLikelihood(simulator, starts_for(simulator.engine.parameters, start, defaults))
+
+    def with_draws(self, draws: Draws) -> "MixedCompiler":
+        return MixedCompiler(self.spec, replace(self.mixing, draws=draws))
 
     def conditionals(self, data: ChoiceData, params: pd.Series) -> pd.DataFrame:
         simulator = self.simulator(data)

@@ -3,18 +3,18 @@
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import pandas as pd
 
 from .._data.choice_data import ChoiceData
-from .._errors import InputError, show
-from .._estimation.estimate import Driver, Estimate, estimate
-from .._estimation.watcher import Watcher
+from .._errors import InputError, require_option, show
+from .._estimation.estimate import Driver, Estimate
+from .._estimator import Fitted, Options
 from .adaptive import QUANTILE, AdaptiveSearch
 from .compiler import MixedCompiler
 from .constants import contraction, with_constants
 from .draws import MAX_DRAWS
+from .expansion import Mixing
 from .likelihood import MixedLikelihood
 from .recursion import Contraction, Recursion
 
@@ -28,51 +28,74 @@ def _driver(method: str, constants: Contraction | None) -> Driver | None:
     return (lambda search: Recursion(search, constants).run()) if method == "em" else None
 
 
-def fit_mixed(
-    compiler: MixedCompiler,
-    data: ChoiceData,
-    method: str,
-    start: pd.Series | None,
-    constants: bool,
-    accuracy: Any,
-    max_iterations: int,
-    watcher: Watcher,
-) -> tuple[MixedCompiler, MixedLikelihood, Estimate]:
-    compiler = with_constants(compiler, data) if constants else compiler
-    mixing = compiler.mixing
-    if method == "adaptive" and not mixing.random:
+class MixedEstimator:
+    def __init__(self, compiler: MixedCompiler) -> None:
+        self._compiler = compiler
+
+    def bind(self, data: ChoiceData, solver: str) -> MixedLikelihood:
+        require_option(solver, ["sweep"], "solver")
+        return self._compiler.likelihood(data, None)
+
+    def loglikelihood(self, data: ChoiceData, params: pd.Series) -> float:
+        return self._compiler.simulator(data).loglikelihood(params)
+
+    def fit(self, data: ChoiceData, options: Options) -> Fitted:
+        compiler = self._compiler
+        _check(options, compiler.mixing)
+        if options.constants:
+            compiler = with_constants(compiler, data)
+        if options.accuracy is None:
+            return compiler, *_fit(compiler, data, options)
+
+        count = _PILOT_DRAWS
+        while True:
+            compiler = compiler.with_draws(replace(compiler.mixing.draws, count=count))
+            likelihood, found = _fit(compiler, data, options)
+            if found.ending != "converged" or likelihood._simulation is None:
+                return compiler, likelihood, found
+            excess = QUANTILE * likelihood._simulation[0] / options.accuracy
+            if excess <= 1:
+                return compiler, likelihood, found
+            if 2 * count > MAX_DRAWS:
+                return compiler, likelihood, replace(found, ending="draw limit")
+            # Quasi-random errors fall faster than the root of the draws, so grow by steps.
+            growth = 2 ** min(math.ceil(math.log2(excess**1.5)), 4)
+            count = min(count * growth, 2 ** int(math.log2(MAX_DRAWS)))
+            options = replace(options, start=pd.Series(found.x, likelihood.names))
+
+
+def _check(options: Options, mixing: Mixing) -> None:
+    accuracy, draws = options.accuracy, mixing.draws
+    if options.constants and options.method != "em":
+        raise InputError(
+            "A mixed model takes `constants=True` with method='em' only. Otherwise write"
+            " asc[alternative]."
+        )
+    if options.method == "adaptive" and not mixing.random:
         raise InputError(
             "method='adaptive' varies the draws, and latent classes have none. Use method='em' or"
             " 'trust-constr'."
         )
-    if accuracy is not None:
-        if not isinstance(accuracy, Real) or not float(accuracy) > 0:
-            raise InputError(f"`accuracy` must be a positive number, not {show(accuracy)}.")
-        if mixing.draws._array is not None or not mixing.draws.scramble or mixing.draws.shared:
-            raise InputError(
-                "`accuracy` needs randomised draws that are each person's own, such as the default."
-            )
-    count = _PILOT_DRAWS
-    while True:
-        if accuracy is not None:
-            compiler = MixedCompiler(
-                compiler.spec, replace(mixing, draws=replace(mixing.draws, count=count))
-            )
-        likelihood = compiler.likelihood(data, start, _WIDENING if method == "em" else 1)
-        driver = _driver(method, contraction(compiler, data, likelihood) if constants else None)
-        found = estimate(likelihood, method, max_iterations, watcher, driver)
-        likelihood._use()
-        if found.ending == "interrupted":  # perhaps on a part of the draws
-            found = replace(found, loglikelihood=likelihood.value(found.x))
-        if accuracy is None or found.ending != "converged" or likelihood._simulation is None:
-            return compiler, likelihood, found
-        excess = QUANTILE * likelihood._simulation[0] / accuracy
-        if excess <= 1:
-            return compiler, likelihood, found
-        if 2 * count > MAX_DRAWS:
-            return compiler, likelihood, replace(found, ending="draw limit")
-        # Quasi-random errors fall faster than the root of the draws, so grow by steps.
-        count = min(
-            count * 2 ** min(math.ceil(math.log2(excess**1.5)), 4), 2 ** int(math.log2(MAX_DRAWS))
+    if accuracy is None:
+        return
+    if not isinstance(accuracy, Real) or not float(accuracy) > 0:
+        raise InputError(f"`accuracy` must be a positive number, not {show(accuracy)}.")
+    if draws._array is not None or not draws.scramble or draws.shared:
+        raise InputError(
+            "`accuracy` needs randomised draws that are each person's own, such as the default."
         )
-        start = pd.Series(found.x, likelihood.names)
+
+
+def _fit(
+    compiler: MixedCompiler, data: ChoiceData, options: Options
+) -> tuple[MixedLikelihood, Estimate]:
+    engine, method = compiler.simulator(data).engine, options.method
+    engine.require_listed_members()
+    start = options.start_for(engine.parameters)
+    likelihood = compiler.likelihood(data, start, _WIDENING if method == "em" else 1)
+    constants = contraction(compiler, data, likelihood) if options.constants else None
+    found = options.estimate(likelihood, _driver(method, constants))
+    likelihood._use()
+    if found.ending == "interrupted":  # perhaps on a part of the draws
+        found = replace(found, loglikelihood=likelihood.value(found.x))
+    return likelihood, found

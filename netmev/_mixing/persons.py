@@ -20,6 +20,7 @@ from .expansion import Mixing, answer_columns
 from .measurement import OrderedIndicator
 
 OWNER = "owner of the draws"
+RANK = "rank of the owner"  # a column of data that are a part of larger ones
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,28 @@ class Owners:
     labels: pd.Index
     table: Table
     code: Ints  # by row of that table
+    ranks: Ints  # by label: its place among all owners
 
     @classmethod
     def of(cls, tables: Tables) -> "Owners":
         choices = tables.choices
         if choices is not None and choices.person is not None:
-            return cls(choices.persons, Table.CHOICES, choices.person)
-        code, found = factorize(
-            tables.situations if tables.situation_person is None else tables.situation_person
-        )
-        return cls(found, Table.SITUATIONS, code)
+            assert choices.persons is not None
+            table, code, found = Table.CHOICES, choices.person, choices.persons
+        else:
+            table, person = Table.SITUATIONS, tables.situation_person
+            code, found = factorize(tables.situations if person is None else person)
+        ranks = np.arange(len(found))
+        if RANK in tables.columns:
+            ranks[code] = tables.columns[RANK][1].numbers
+        return cls(found, table, code, ranks)
 
     def sampler(self, mixing: Mixing, draws: Draws | None = None) -> Sampler:
         draws = draws or mixing.draws
-        if draws._array is not None and len(draws._array) != len(self.labels):
-            raise InputError(
-                f"The draws have the shape {draws._array.shape}, whose first size must be"
-                f" {len(self.labels):,}: a row for each person, or each situation without persons."
-            )
+        require_row_for_each(draws, len(self.labels))
         normal = [kind._normal for kind in mixing.random.values()]
         return Sampler(
-            draws,
-            normal,
-            len(mixing.classes) or 1,
-            label_keys(self.labels, 3),
-            np.arange(len(self.labels)),
+            draws, normal, len(mixing.classes) or 1, label_keys(self.labels, 3), self.ranks
         )
 
     def added_to(self, tables: Tables) -> Tables:
@@ -64,6 +62,14 @@ class Owners:
     def by_situation(self, engine: Engine) -> Ints:
         """For an engine that kept the owners apart. -1 where nobody made a choice."""
         return engine.layout.arrange(OWNER, self.code, -1)
+
+
+def require_row_for_each(draws: Draws, owners: int) -> None:
+    if draws._array is not None and len(draws._array) != owners:
+        raise InputError(
+            f"The draws have the shape {draws._array.shape}, whose first size must be"
+            f" {owners:,}: a row for each person, or each situation without persons."
+        )
 
 
 def with_answers(tables: Tables, mixing: Mixing) -> Tables:

@@ -1,11 +1,13 @@
 """Default starts for a mixed model, from its fit without mixing."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from .._arrays import Floats
 from .._data.tables import Tables
 from .._estimation.newton import newton
 from .._estimation.search import Search
@@ -14,8 +16,9 @@ from .._expressions.calculus import split_linear
 from .._expressions.nodes import ONE, ZERO, Node, names_in, rebuild, rewrite
 from .._expressions.parse import parse, substitute
 from .._kernels import one_blas_thread
-from .._likelihood.engine import Engine
-from .._likelihood.likelihood import Likelihood
+from .._likelihood.objective import Objective
+from .._likelihood.parameters import Parameters
+from .._likelihood.specification import Specification
 from .._parameter import Parameter
 from .distributions import Distribution, Latent, Normal
 from .expansion import Mixing, answer_columns, cholesky_name
@@ -25,11 +28,14 @@ from .persons import with_answers
 _LOADING = 0.5  # for whatever multiplies a draw: at 0 the likelihood has a saddle
 
 
-def default_starts(mixing: Mixing, tables: Tables, widening: float) -> dict[str, float]:
-    estimate, unit = _fit_without_mixing(mixing, tables)
+def default_starts(
+    mixing: Mixing, plain: Objective, answers: Mapping[str, Floats], widening: float = 1
+) -> dict[str, float]:
+    """`plain` is the likelihood `without_mixing`, and `answers` are the `answer_totals`."""
+    estimate, unit = _rough_fit(plain)
     shifting = names_in(mixing.shifts)
     starts = {name: 0.0 if name in shifting else _LOADING for name in mixing.plain.declared}
-    starts |= estimate | _indicator_starts(mixing, with_answers(tables, mixing))
+    starts |= estimate | _indicator_starts(mixing, answers)
     starts |= {cholesky_name(a, b): 0.0 for a in mixing.correlated for b in mixing.correlated}
     starts |= {f"class[{k}]": 0.0 for k in mixing.classes}
     for name, kind in mixing.random.items():
@@ -48,10 +54,7 @@ def default_starts(mixing: Mixing, tables: Tables, widening: float) -> dict[str,
     return starts
 
 
-def _fit_without_mixing(
-    mixing: Mixing, tables: Tables
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The estimates and natural units of the parameters that have an effect there."""
+def without_mixing(mixing: Mixing) -> Specification:
     plain = mixing.plain
     latent = {name: ZERO for name, kind in mixing.random.items() if isinstance(kind, Latent)}
     # A declaration describes the location, which only for a normal is the coefficient itself.
@@ -61,9 +64,11 @@ def _fit_without_mixing(
         if name not in latent and not isinstance(kind, Normal)
     }
     utilities = substitute(plain.utilities, latent)
-    likelihood = Likelihood(
-        Engine(replace(plain, utilities=utilities, declared=plain.declared | freed), tables, True)
-    )
+    return replace(plain, utilities=utilities, declared=plain.declared | freed)
+
+
+def _rough_fit(likelihood: Objective) -> tuple[dict[str, float], dict[str, float]]:
+    """The estimates and natural units of the parameters that have an effect."""
     search = Search(likelihood, max_iterations=40)
     with one_blas_thread():
         point = newton(search, warm_start(search), enough=0.1 * search.mean_weight).point
@@ -74,21 +79,33 @@ def _fit_without_mixing(
     )
 
 
-def _indicator_starts(mixing: Mixing, tables: Tables) -> dict[str, float]:
+def answer_totals(mixing: Mixing, tables: Tables) -> dict[str, Floats]:
+    """By indicator: how often each ordered answer is given, or else the sums of 1, x and x^2."""
+    columns, totals = with_answers(tables, mixing).columns, {}
+    for column, indicator in mixing.indicators.items():
+        answer, answered = (columns[name][1].numbers for name in answer_columns(column))
+        x = answer[answered > 0]
+        totals[column] = (
+            np.array([len(x), x.sum(), x @ x])
+            if isinstance(indicator, NormalIndicator)
+            else np.bincount(x.astype(np.intp), minlength=len(indicator.thresholds) + 1)
+        )
+    return totals
+
+
+def _indicator_starts(mixing: Mixing, answers: Mapping[str, Floats]) -> dict[str, float]:
     """Intercepts, standard deviations and thresholds that fit the answers' own distribution."""
     starts = {}
     for column, indicator in mixing.indicators.items():
-        answer, answered = (tables.columns[name][1].numbers for name in answer_columns(column))
-        answers = answer[answered > 0]
-        if len(answers) < 2:
-            continue
+        totals = answers[column]
         if isinstance(indicator, NormalIndicator):
-            starts[str(indicator.sd)] = float(answers.std()) or 1.0
-            starts |= dict.fromkeys(_intercepts(indicator.mean, mixing)[:1], float(answers.mean()))
-        else:
-            counts = 0.5 + np.bincount(
-                answers.astype(np.intp), minlength=len(indicator.thresholds) + 1
-            )
+            if totals[0] > 1:
+                mean, square = map(float, totals[1:] / totals[0])
+                variance = square - mean**2
+                starts[str(indicator.sd)] = variance**0.5 if variance > 1e-14 * square else 1.0
+                starts |= dict.fromkeys(_intercepts(indicator.mean, mixing)[:1], mean)
+        elif totals.sum() > 1:
+            counts = 0.5 + totals
             cuts = logit(np.cumsum(counts) / counts.sum())
             starts |= dict(zip(map(str, indicator.thresholds), cuts, strict=False))
     return starts
@@ -113,14 +130,11 @@ def _intercepts(text: str, mixing: Mixing) -> list[str]:
 
 
 def starts_for(
-    mixing: Mixing, engine: Engine, tables: Tables, start: pd.Series | None, widening: float
+    parameters: Parameters, start: pd.Series | None, defaults: Callable[[], dict[str, float]]
 ) -> pd.Series:
-    """A user's values, then the declared ones, then the defaults."""
-    parameters = engine.parameters
+    """A user's values, then the declared ones, then the defaults, which are dear."""
     given = parameters.given if start is None else parameters.read(start, parameters.given)
     if np.isnan(given).any():
-        defaults = pd.Series(default_starts(mixing, tables, widening), dtype=float).reindex(
-            parameters.names
-        )
-        given = np.where(np.isnan(given), defaults.clip(parameters.lower, parameters.upper), given)
+        found = pd.Series(defaults(), dtype=float).reindex(parameters.names)
+        given = np.where(np.isnan(given), found.clip(parameters.lower, parameters.upper), given)
     return pd.Series(given, parameters.names).dropna()
