@@ -48,13 +48,19 @@ def estimate(
     search = (Search if likelihood._exact_hessian else SecantSearch)(
         likelihood, max_iterations, watcher
     )
+    with one_blas_thread():
+        resumed = search.resume()
+    if resumed and driver:  # which begins at the likelihood's start
+        likelihood._start, likelihood._start_value = search.best_x.copy(), search.best_value
     diagnosis = None
     try:
         with one_blas_thread():
-            point, ending, diagnosis = driver(search) if driver else _maximise(search, method)
+            found = driver(search) if driver else _maximise(search, method, resumed)
+        point, ending, diagnosis = found
         x, value = point.x, point.value
     except KeyboardInterrupt:
         x, value, ending = search.best_x, search.best_value, "interrupted"
+    search.keep(x, last=True)
     history = pd.DataFrame(
         search.history, pd.RangeIndex(1, len(search.history) + 1, name="iteration")
     )
@@ -63,9 +69,9 @@ def estimate(
     )
 
 
-def _maximise(search: Search, method: str) -> tuple[Iterate, Ending, Diagnosis]:
+def _maximise(search: Search, method: str, resumed: bool) -> tuple[Iterate, Ending, Diagnosis]:
     likelihood = search.likelihood
-    point = warm_start(search)
+    point = search.at(search.best_x) if resumed else warm_start(search)
     if method == "trust-constr" and len(point.x) and not search.exhausted:
         point = trust_constr(search, point)
     if isinstance(search, SecantSearch):

@@ -37,6 +37,25 @@ class Search:
         self._watcher = watcher
         self._began = time.monotonic()
 
+    def resume(self) -> bool:
+        """Takes over a checkpoint's best point and history. The budget of iterations is new."""
+        stage = None if self._watcher is None else self._watcher.begin(self.likelihood, self.unit)
+        if stage is None:
+            return False
+        lower, upper = self.constraints.lower, self.constraints.upper  # they may have changed
+        x = self.constraints.project(np.clip(stage.x, lower, upper), self.unit)
+        if x is None or not np.isfinite(value := self.likelihood.value(x)):
+            return False
+        self.best_x, self.best_value, self.history = x, value, list(stage.history)
+        self.iterations = len(self.history)
+        self.max_iterations += self.iterations
+        self._began -= stage.history[-1]["seconds"]
+        return True
+
+    def keep(self, x: Floats, last: bool = False) -> None:
+        if self._watcher is not None:
+            self._watcher.keep(x, self.history, last)
+
     def trial(self, likelihood: Objective, iterations: int) -> "Search":
         """A short, quiet search on the side."""
         return type(self)(likelihood, min(iterations, self.max_iterations))
@@ -76,5 +95,6 @@ class Search:
         self.history.append(
             {"step": method, "loglikelihood": value, "seconds": now - self._began, **details}
         )
+        self.keep(self.best_x)
         if self._watcher is not None:
             self._watcher.iteration(self.iterations, method, value, now - self._began)
