@@ -1,7 +1,7 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard src_c/* netmev/_kernels/*.pyx netmev/_kernels/*.pxd)
+KERNELS := $(wildcard src_c/* netmev/_kernels/*.pyx netmev/_kernels/*.px[di])
 
 .PHONY: install suitesparse test lint demo bench clean
 

@@ -28,6 +28,7 @@ DIRECTIVES = {
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 AVX2 = ["-mavx2", "-mfma"]
 X86_SETS = {"avx2": AVX2, "avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]}
+SCALAR_SOURCES = ["dispatch", "factor", "prune", "sweep"]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 
@@ -75,7 +76,7 @@ class BuildKernels(build_ext):
 
 core = Extension(
     "netmev._kernels._core",
-    ["netmev/_kernels/_core.pyx", "src_c/dispatch.c", "src_c/prune.c", "src_c/sweep.c"],
+    ["netmev/_kernels/_core.pyx", *(f"src_c/{name}.c" for name in SCALAR_SOURCES)],
     include_dirs=["src_c"],
     depends=sorted(glob("src_c/*")),
     libraries=["m"],

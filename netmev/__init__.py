@@ -32,6 +32,9 @@ _EXPORTS = {
     "._parameter": ["Parameter"],
     "._reports": ["Report", "compare_fits", "likelihood_ratio_test"],
     "._result": ["Fit"],
+    "._routes.forecaster": ["RouteForecaster"],
+    "._routes.model": ["RecursiveLogit", "RouteFit"],
+    "._routes.paths": ["Paths"],
     "._storage": ["load"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

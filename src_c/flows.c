@@ -10,10 +10,12 @@
 #define FOR_CELL_ARCS(s, cell, i)                                                                  \
     for (int64_t i = (s)->cell_start[cell]; i < (s)->cell_start[(cell) + 1]; i++)
 
-INLINE double log_add(double x, double y)
+/* From the flows into a cycle to those that count every visit. */
+static void solve_cycle_flows(situation *s, cycle c)
 {
-    const double high = MAX(x, y), low = MIN(x, y);
-    return low == -INFINITY ? high : high + log1p(exp(low - high));
+    FOR_CYCLE(c, k) s->c[k] = s->W[k] > -INFINITY ? s->L[k] - s->W[k] : -INFINITY;
+    solve_cycle_vector(s, c, IN_LOGS, 1, s->c);
+    FOR_CYCLE(c, k) s->L[k] = s->c[k] + s->W[k];
 }
 
 static void sweep_flows(situation *s)
@@ -21,9 +23,12 @@ static void sweep_flows(situation *s)
     fill(s->L, s->nests, -INFINITY);
     s->L[0] = 0;
     for (int64_t k = 0; k < s->nests; k++) {
+        const cycle c = cycle_of(s, k);
+        if (k == c.first) solve_cycle_flows(s, c);
         s->c[k] = s->W[k] > -INFINITY ? s->L[k] - s->W[k] : -INFINITY;
         FOR_LINKS(s, k, l) {
             s->link_r[l] = s->c[k] + s->link_y[l];
+            if (stays_in(s, c, l)) continue;
             s->L[s->link_child[l]] = log_add(s->L[s->link_child[l]], s->link_r[l]);
         }
     }

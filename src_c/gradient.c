@@ -55,25 +55,44 @@ static void cell_gradient(const situation *s, span *part, int64_t first, int64_t
     collect_dense(s, part, dense);
 }
 
+/* Inside a cycle, v_a gains mu (w_ka - w_k P_ka) + P_ka v_k. */
+static void solve_cycle_adjoint(situation *s, cycle c)
+{
+    const double *w = s->span->w;
+    FOR_CYCLE(c, k)
+    FOR_LINKS(s, k, l)
+        if (stays_in(s, c, l))
+            s->v[s->link_child[l]] +=
+                s->scale[k].mu * (s->link_r[l] * w[s->link_child[l]] - w[k] * s->link_P[l]);
+    solve_cycle_vector(s, c, WITH_P, 1, s->v);
+}
+
 static void sweep_adjoint(situation *s)
 {
     span *all = s->span;
     for (const span *part = all + 1; part < all + s->spans; part++)
         axpy(all->w, 1, part->w, s->nests);
-    for (int64_t k = s->nests - 1; k >= 0; k--)
-        FOR_LINKS(s, k, l) all->w[k] += s->link_w[l] = s->link_r[l] * all->w[s->link_child[l]];
+    for (int64_t k = s->nests - 1; k >= 0; k--) {
+        const cycle c = cycle_of(s, k);
+        FOR_LINKS(s, k, l)
+            if (!stays_in(s, c, l)) all->w[k] += s->link_r[l] * all->w[s->link_child[l]];
+        if (k == c.first) solve_cycle_vector(s, c, WITH_R, 0, all->w);
+    }
 
     clear(s->v, s->nests);
     for (int64_t k = 0; k < s->nests; k++) {
         const double mu = s->scale[k].mu;
+        const cycle c = cycle_of(s, k);
+        if (k == c.first) solve_cycle_adjoint(s, c);
         s->omega[k] = s->v[k] / mu - all->w[k];
         s->pull[k] = s->omega[k] * mu * (couple){1, mu};
         if (s->W[k] > -INFINITY) all->by_scale[k] -= s->v[k] * s->V[k] / mu;
         FOR_LINKS(s, k, l) {
+            s->link_w[l] = s->link_r[l] * all->w[s->link_child[l]];
             const double adjoint = s->link_w[l] + s->omega[k] * s->link_P[l];
             const int32_t v = s->link_variable[l];
             s->link_adjoint[l] = adjoint;
-            s->v[s->link_child[l]] += mu * adjoint;
+            if (!stays_in(s, c, l)) s->v[s->link_child[l]] += mu * adjoint;
             all->by_scale[k] += adjoint * s->link_u[l];
             if (is_live(s, v)) all->gradient[v] += adjoint * arc_slope(s, v, mu);
         }

@@ -21,23 +21,61 @@ INLINE void add_link_tangent(situation *s, double *row, double c, int64_t k, int
     if (arc >= 0) row[arc] += c * arc_slope(s, v, s->scale[k].mu);
 }
 
+INLINE void solve_cycle_rows(const situation *s, cycle c, cycle_matrix matrix, int transposed,
+                             double *x)
+{
+    solve_cycle(s, c, matrix, transposed, AT(x, c.first), s->stride, s->used);
+}
+
+INLINE void sum_tangents(situation *s, int64_t k)
+{
+    scaled_copy(AT(s->dW, k), 1, AT(s->span->G, k), s->used);
+    FOR_LINKS(s, k, l) add_link_tangent(s, AT(s->dW, k), s->link_P[l], k, l);
+}
+
+INLINE void unscale_tangent(situation *s, int64_t k)
+{
+    const int32_t scale = place(s, s->scale_variable[k]);
+    scaled_copy(AT(s->dV, k), 1 / s->scale[k].mu, AT(s->dW, k), s->used);
+    if (scale >= 0 && s->W[k] > -INFINITY) AT(s->dV, k)[scale] -= s->V[k] / s->scale[k].mu;
+}
+
 static void tangent_values(situation *s)
 {
     for (int64_t k = s->nests - 1; k >= 0; k--) {
-        const int32_t scale = place(s, s->scale_variable[k]);
-        scaled_copy(AT(s->dW, k), 1, AT(s->span->G, k), s->used);
-        FOR_LINKS(s, k, l) add_link_tangent(s, AT(s->dW, k), s->link_P[l], k, l);
-        scaled_copy(AT(s->dV, k), 1 / s->scale[k].mu, AT(s->dW, k), s->used);
-        if (scale >= 0 && s->W[k] > -INFINITY) AT(s->dV, k)[scale] -= s->V[k] / s->scale[k].mu;
+        const cycle c = cycle_of(s, k);
+        if (k == c.last - 1) {
+            clear(AT(s->dV, c.first), (c.last - c.first) * s->stride);
+            FOR_CYCLE(c, j) sum_tangents(s, j);
+            FOR_CYCLE(c, j) unscale_tangent(s, j);
+            solve_cycle_rows(s, c, WITH_P, 0, s->dV);
+        }
+        sum_tangents(s, k);
+        unscale_tangent(s, k);
     }
+}
+
+/* A row of dc holds dlog F until its nest's turn. */
+static void solve_cycle_tangent_flows(situation *s, cycle c)
+{
+    FOR_CYCLE(c, k)
+    FOR_LINKS(s, k, l) {
+        if (!stays_in(s, c, l)) continue;
+        axpy(AT(s->dc, s->link_child[l]), -s->link_r[l], AT(s->dW, k), s->used);
+        add_link_tangent(s, AT(s->dc, s->link_child[l]), s->link_r[l], k, l);
+    }
+    solve_cycle_rows(s, c, WITH_R, 1, s->dc);
 }
 
 static void tangent_flows(situation *s)
 {
     clear(s->dc, s->nests * s->stride);
     for (int64_t k = 0; k < s->nests; k++) {
+        const cycle c = cycle_of(s, k);
+        if (k == c.first) solve_cycle_tangent_flows(s, c);
         axpy(AT(s->dc, k), -1, AT(s->dW, k), s->used);
         FOR_LINKS(s, k, l) {
+            if (stays_in(s, c, l)) continue;
             axpy(AT(s->dc, s->link_child[l]), s->link_r[l], AT(s->dc, k), s->used);
             add_link_tangent(s, AT(s->dc, s->link_child[l]), s->link_r[l], k, l);
         }
@@ -101,12 +139,12 @@ static void tangent_cell_choices(situation *s)
         add_combination(AT(s->dw, k), s->pairs + k * K, 1, s->dc, s->stride, K, s->used);
 }
 
-/* row += dw of a link: r dw_a + w (dc_k + dy - dlog F_a). */
-INLINE void add_link_choices(situation *s, double *row, int64_t k, int64_t l)
+/* row += dw of a link, r dw_a + w (dc_k + dy - dlog F_a); the first term only if `whole`. */
+INLINE void add_link_choices(situation *s, double *row, int64_t k, int64_t l, int whole)
 {
     const int32_t a = s->link_child[l];
     const double w = s->link_w[l];
-    axpy(row, s->link_r[l], AT(s->dw, a), s->used);
+    if (whole) axpy(row, s->link_r[l], AT(s->dw, a), s->used);
     if (w == 0 || s->link_r[l] == 1) return;
     axpy(row, w, AT(s->dc, k), s->used);
     add_link_tangent(s, row, w, k, l);
@@ -114,8 +152,30 @@ INLINE void add_link_choices(situation *s, double *row, int64_t k, int64_t l)
     axpy(row, -w, AT(s->dW, a), s->used);
 }
 
+/* The terms of tangent_adjoint that stay in a cycle, where dv_a gains P_ka dv_k and more. */
+static void solve_cycle_tangent_adjoint(situation *s, cycle c)
+{
+    FOR_CYCLE(c, k)
+    {
+        const int32_t scale = place(s, s->scale_variable[k]);
+        const double mu = s->scale[k].mu;
+        FOR_LINKS(s, k, l) {
+            if (!stays_in(s, c, l) || s->W[k] == -INFINITY) continue;
+            const double P = s->link_P[l];
+            double *dv = AT(s->dv, s->link_child[l]), *d_adjoint = s->work;
+            scaled_copy(d_adjoint, -P, AT(s->dw, k), s->used);
+            axpy(d_adjoint, -P * s->omega[k], AT(s->dW, k), s->used);
+            add_link_tangent(s, d_adjoint, P * s->omega[k], k, l);
+            add_link_choices(s, d_adjoint, k, l, 1);
+            axpy(dv, mu, d_adjoint, s->used);
+            if (scale >= 0) dv[scale] += s->link_adjoint[l] - P * s->v[k] / mu;
+        }
+    }
+    solve_cycle_rows(s, c, WITH_P, 1, s->dv);
+}
+
 /* Differentiates sweep_adjoint at nest k. Leaves domega - omega dW in its row of dv. */
-static void tangent_adjoint(situation *s, int64_t k)
+static void tangent_adjoint(situation *s, int64_t k, cycle c)
 {
     const double mu = s->scale[k].mu, v = s->v[k];
     const int32_t scale = place(s, s->scale_variable[k]);
@@ -136,11 +196,11 @@ static void tangent_adjoint(situation *s, int64_t k)
         const double adjoint = s->link_adjoint[l];
         scaled_copy(d_adjoint, s->link_P[l], dv, s->used);
         add_link_tangent(s, d_adjoint, s->link_P[l] * s->omega[k], k, l);
-        add_link_choices(s, d_adjoint, k, l);
-        axpy(AT(s->dv, a), mu, d_adjoint, s->used);
+        add_link_choices(s, d_adjoint, k, l, 1);
+        if (!stays_in(s, c, l)) axpy(AT(s->dv, a), mu, d_adjoint, s->used);
         if (arc >= 0) axpy(AT(H, arc), arc_slope(s, variable, mu), d_adjoint, s->used);
         if (scale < 0) continue;
-        AT(s->dv, a)[scale] += adjoint;
+        if (!stays_in(s, c, l)) AT(s->dv, a)[scale] += adjoint;
         axpy(AT(H, scale), s->link_u[l], d_adjoint, s->used);
         axpy(AT(H, scale), adjoint, AT(s->dV, a), s->used);
         if (arc >= 0) AT(H, scale)[arc] += 2 * adjoint * arc_twist(s, variable);
@@ -176,11 +236,17 @@ static void sweep_tangents(situation *s)
 static void sweep_second_adjoint(situation *s)
 {
     tangent_cell_choices(s);
-    for (int64_t k = s->nests - 1; k >= 0; k--)
-        FOR_LINKS(s, k, l) add_link_choices(s, AT(s->dw, k), k, l);
+    for (int64_t k = s->nests - 1; k >= 0; k--) {
+        const cycle c = cycle_of(s, k);
+        FOR_LINKS(s, k, l) add_link_choices(s, AT(s->dw, k), k, l, !stays_in(s, c, l));
+        if (k == c.first) solve_cycle_rows(s, c, WITH_R, 0, s->dw);
+    }
     clear(s->dv, s->nests * s->stride);
-    for (int64_t k = 0; k < s->nests; k++)
-        if (s->W[k] > -INFINITY) tangent_adjoint(s, k);
+    for (int64_t k = 0; k < s->nests; k++) {
+        const cycle c = cycle_of(s, k);
+        if (k == c.first) solve_cycle_tangent_adjoint(s, c);
+        if (s->W[k] > -INFINITY) tangent_adjoint(s, k, c);
+    }
 }
 
 #define FOR_CHAIN(s, v, entry)                                                                     \

@@ -5,6 +5,7 @@
 #include "elementwise.c"
 #include "program.c"
 #include "tile.c"
+#include "cycles.c"
 #include "values.c"
 #include "flows.c"
 #include "gradient.c"
@@ -16,9 +17,13 @@
 #include "prepare.c"
 #include "panel.c"
 #include "solve.c"
+#include "route_solves.c"
+#include "route_values.c"
+#include "routes.c"
 
 #define TABLE(isa)                                                                                 \
-    const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply, run, run_split}
+    const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply,               \
+                                         run,  run_split,     run_routes}
 #define EXPANDED_TABLE(isa) TABLE(isa)
 
 EXPANDED_TABLE(NM_ISA);

@@ -51,7 +51,13 @@ typedef enum {
 typedef enum { NM_BY_ALTERNATIVE, NM_BY_SITUATION, NM_BY_OFFER, NM_BY_ROW, NM_BY_DRAW } nm_level;
 
 /* Flags that a job can raise. */
-enum { NM_NO_MEMORY = 1, NM_BAD_UTILITY = 2, NM_BAD_AVAILABILITY = 4, NM_EMPTY_SITUATION = 8 };
+enum {
+    NM_NO_MEMORY = 1,
+    NM_BAD_UTILITY = 2,
+    NM_BAD_AVAILABILITY = 4,
+    NM_EMPTY_SITUATION = 8,
+    NM_DIVERGES = 16
+};
 
 typedef enum {
     NM_VALUE,       /* the log-likelihood */
@@ -94,8 +100,16 @@ typedef struct {
     const int32_t *second_pair; /* (seconds, 2): slots, the dense ones first */
 } nm_program;
 
+/* The LU factors of I - A (see factor.c), by row with increasing columns: L, 1 / D, then U. */
+typedef struct {
+    int64_t size;
+    const int64_t *start, *diagonal; /* (size + 1), (size) */
+    const int32_t *index;
+} nm_pattern;
+
 /* One graph for each distinct choice set: its alternatives and the nests above them.
- * Nests are numbered in topological order from 0, the root. A *link* is an arc between nests.
+ * Nests are numbered in topological order from 0, the root; those of a cycle are consecutive.
+ * A *link* is an arc between nests.
  * An arc's `variable` is -1, or adds to its a (or to its b, if the variable is `scaled`). */
 typedef struct {
     const int32_t *of_situation;
@@ -111,6 +125,9 @@ typedef struct {
     const double *arc_a, *arc_b;
     int64_t tile_arcs;                         /* the most arcs into one tile */
     const int32_t *nest_id, *link_id, *arc_id; /* places in the whole network */
+    /* (the whole network's nests, 2): the first of its cycle and one past the last, or -1. */
+    const int32_t *cycle_ends; /* NULL in an acyclic network */
+    nm_pattern cycle_pattern;
 } nm_graphs;
 
 /* A *cell* is a row that was chosen, with the weighted number of times. */
@@ -131,6 +148,8 @@ typedef struct {
     const int32_t *chain_start;    /* (live - steady + 1) */
     const int32_t *chain_variable; /* (entries, situations) */
     const double *chain_slope;     /* (entries, situations) */
+    const double *cycle_factor;    /* in logs, for `cycle_pattern` */
+    int64_t cycle_stride;          /* from one situation's to the next; 0 if they share them */
 } nm_variables;
 
 /* When the program's first derivative, dU by some column, multiplies a tangent. */
@@ -198,6 +217,51 @@ typedef struct {
     double *by_alternative; /* with weights: F, then the mode's second result. Or dLL/dU. */
 } nm_sums;
 
+#define NM_GROUP 16 /* destinations solved together */
+
+typedef enum {
+    NM_ROUTE_LIKELIHOOD, /* each trip's log-probability */
+    NM_ROUTE_GRADIENT,   /* and the derivatives of their weighted sum */
+    NM_ROUTE_HESSIAN,    /* and the Hessian and the trips' scores */
+    NM_ROUTE_VALUES,     /* the value of each trip's origin */
+    NM_ROUTE_FLOWS       /* and minus the expected number of each move, in `by_move` */
+} nm_route_mode;
+
+/* Recursive logit. A *move* is a turn from one road link to another, or a link's last move: to
+ * stop, which leads to the link numbered `pattern.size`. A *lane* is a destination with its trips.
+ */
+typedef struct {
+    nm_route_mode mode;
+    nm_pattern pattern;
+    const int64_t *move_start; /* (links + 1) */
+    const int32_t *move_to;
+    const double *utility; /* (moves); -inf closes a move */
+    const double *scale;   /* (links), or NULL */
+    /* With `size` (lanes, links), a move's utility gains size_slope times its next link's size. */
+    const double *size, *size_slope;
+    /* The factors of I - exp(utility); or of I - exp(guide), if they only start an iteration. */
+    const double *guide, *log_factor;
+    const double *factor, *weight; /* those and exp(utility) as plain numbers, or NULL */
+
+    int64_t lanes;
+    const int64_t *stop_start, *trip_start; /* (lanes + 1) */
+    const int32_t *stop;                    /* the links at which the lane's trips may stop */
+    const int32_t *origin;                  /* (trips) */
+    const double *count;                    /* (trips) */
+    const int64_t *step_start;              /* (trips + 1) */
+    const int32_t *step;                    /* moves, the stop included */
+
+    int64_t parameters;                               /* 0 unless the mode is NM_ROUTE_HESSIAN */
+    const double *d_utility, *d_size_slope, *d_scale; /* (moves or links, parameters) */
+    double *by_trip, *score;                          /* (trips), (trips, parameters) */
+    double *by_lane; /* (lanes, links): the links' values, or their flows; or NULL */
+} nm_routes;
+
+typedef struct {
+    double *by_move, *by_size_slope, *by_link; /* dLL by utility, size_slope and scale */
+    double *hessian;                           /* (parameters, parameters) */
+} nm_route_sums;
+
 static inline int64_t nm_padded(int64_t n) { return (n + 7) & ~(int64_t)7; }
 
 typedef struct nm_workspace nm_workspace;
@@ -218,6 +282,8 @@ typedef struct {
     /* One large situation, split among threads, each with a workspace. */
     int (*run_split)(const nm_job *, int64_t situation, nm_sums *, nm_workspace **, int threads,
                      nm_parallel);
+    /* The group of lanes that begins at `first`. */
+    int (*run_routes)(const nm_routes *, int64_t first, nm_route_sums *, nm_workspace *);
 } nm_kernels;
 
 /* The i-th set of kernels that this CPU can run, widest first, or NULL past the last. */
@@ -246,5 +312,17 @@ int nm_prune(const nm_network *, int64_t graphs, const int64_t *leaf_start,
  * x is (n, columns). */
 void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p, int transpose,
               int64_t columns, double *x);
+
+/* The pattern of the factors of a matrix with the given rows. Returns its `index`, for the caller
+ * to free, or NULL when memory runs out. */
+int32_t *nm_fill(const nm_pattern *matrix, int64_t *start, int64_t *diagonal);
+
+/* Turns log A, laid out on the pattern, into the logs of the factors; for several matrices in turn.
+ * Returns the first row whose pivot is not positive, the size if there is none, or -1 when memory
+ * runs out. */
+int64_t nm_factorise(const nm_pattern *, int64_t matrices, double *logs);
+
+/* Solves (I - A) x = b in place, with the factors as plain numbers. */
+void nm_substitute(const nm_pattern *, const double *factor, double *x);
 
 #endif

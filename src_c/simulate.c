@@ -18,9 +18,7 @@ INLINE double uniform(uint64_t walker, uint64_t place)
 
 INLINE uint64_t nest_key(const situation *s, int64_t k)
 {
-    const nm_graphs *graphs = &s->job->graphs;
-    return s->job->walkers
-        .nest_key[graphs->nest_id[graphs->nest_start[graphs->of_situation[s->index]] + k]];
+    return s->job->walkers.nest_key[nest_id(s, k)];
 }
 
 /* Sorts the arcs by parent: nest k's are branches [child_start[k], child_start[k + 1]). */
@@ -107,11 +105,15 @@ static void walk_down(void *context, int index, int thread)
     for (int64_t i = first + count * index / s->spans; i < first + count * (index + 1) / s->spans;
          i++) {
         int64_t at = 0;
+        uint64_t key = walkers->key[i];
         while (at >= 0 && s->W[at] > -INFINITY) {
             const branch *from = s->branch + s->child_start[at],
                          *to = s->branch + s->child_start[at + 1];
-            const uint64_t walker = mix(walkers->key[i] ^ nest_key(s, at));
-            at = (walkers->by_halves ? halve(from, to, walker) : race(from, to, walker))->to;
+            const uint64_t walker = mix(key ^ nest_key(s, at));
+            const int64_t next =
+                (walkers->by_halves ? halve(from, to, walker) : race(from, to, walker))->to;
+            if (next >= 0 && next <= at) key = mix(key + 1); /* a new lap of a cycle */
+            at = next;
         }
         walkers->choice[i] = at < 0 ? (int32_t)(-1 - at) : -1;
     }

@@ -143,6 +143,15 @@ static double sum_links(situation *s, int64_t k, double leaves)
     return top + log(sum);
 }
 
+/* V in a cycle, from what leaves it. Each W still holds the log of its leaf sum. */
+static void solve_cycle_values(situation *s, cycle c)
+{
+    FOR_CYCLE(c, k) s->V[k] = -INFINITY;
+    FOR_CYCLE(c, k) s->L[k] = sum_links(s, k, s->W[k] + s->span->scale[k].shift);
+    solve_cycle_vector(s, c, IN_LOGS, 0, s->L);
+    FOR_CYCLE(c, k) s->V[k] = s->L[k] / s->scale[k].mu;
+}
+
 /* Afterwards each shift is W, so that weigh_arcs gives P. An empty nest has V = -inf. */
 static void sweep_values(situation *s)
 {
@@ -150,6 +159,8 @@ static void sweep_values(situation *s)
     for (int64_t k = 0; k < s->nests; k++) s->W[k] = leaf_sum(s, k);
     log_in_place(s->W, s->nests);
     for (int64_t k = s->nests - 1; k >= 0; k--) {
+        const cycle c = cycle_of(s, k);
+        if (k == c.last - 1) solve_cycle_values(s, c);
         s->W[k] += s->span->scale[k].shift;
         if (s->link_start[k + 1] > s->link_start[k]) s->W[k] = sum_links(s, k, s->W[k]);
         s->V[k] = s->W[k] / s->scale[k].mu;

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 import pandas as pd
-from scipy.special import boxcox, logsumexp
+from scipy.special import boxcox
 
 import netmev as nm
 
@@ -37,27 +37,51 @@ def solve(graph, utility, params=None, columns=None):
     def number(text):
         return float(python_value(text, params or {}, columns or {}))
 
-    order = list(nx.topological_sort(graph))
-    value, log_p = {}, {}
-    for k in reversed(order):
-        if not graph.out_degree(k):
-            value[k] = utility.get(k, -np.inf)
-            continue
-        mu = number(graph.nodes[k].get("mu", 1))
-        terms = {}
-        for a, arc in graph[k].items():
-            with np.errstate(divide="ignore"):
-                weight = np.log(number(arc.get("alpha", 1))) + mu * np.log(
-                    number(arc.get("share", 1))
-                )
-            terms[a] = weight + mu * (value[a] + number(arc.get("utility", 0)))
-        total = logsumexp(list(terms.values()))
-        value[k] = total / mu
-        log_p |= {(k, a): term - total if term > -np.inf else term for a, term in terms.items()}
-    flow = {order[0]: 0.0}
-    for a in order[1:]:
-        flow[a] = logsumexp([flow[k] + log_p[k, a] for k in graph.predecessors(a)])
+    order = list(nx.dfs_postorder_nodes(graph, min(graph, key=graph.in_degree)))[::-1]
+    value, exponent = {k: utility.get(k, -np.inf) for k in graph}, {}
+    nests = {k: number(graph.nodes[k].get("mu", 1)) for k in reversed(order) if graph[k]}
+    for k, a, arc in graph.edges(data=True):
+        with np.errstate(divide="ignore"):
+            alpha, share = (np.log(number(arc.get(name, 1))) for name in ("alpha", "share"))
+        exponent[k, a] = alpha + nests[k] * (share + number(arc.get("utility", 0)))
+
+    def settle(state, nodes, update):
+        """One sweep is enough without cycles."""
+        for _ in range(1 if nx.is_directed_acyclic_graph(graph) else 2000):
+            before = dict(state)
+            for k in nodes:
+                state[k] = update(k)
+            if all(x == before[k] or abs(x - before[k]) < 1e-15 for k, x in state.items()):
+                break
+
+    def term(k, a):
+        return exponent[k, a] + nests[k] * value[a]
+
+    def inflow(k, a):
+        return flow[k] + term(k, a) - nests[k] * value[k] if term(k, a) > -np.inf else -np.inf
+
+    log_sum = np.logaddexp.reduce
+    settle(value, nests, lambda k: log_sum([term(k, a) for a in graph[k]]) / nests[k])
+    flow = dict.fromkeys(graph, -np.inf) | {order[0]: 0.0}
+    settle(flow, order[1:], lambda a: log_sum([inflow(k, a) for k in graph.predecessors(a)]))
     return value, flow
+
+
+def add_cycles(random, graph, nests, varying):
+    """Runs of nests get one scale and a ring, with some chords. The last may be a self-loop."""
+    forms = {"alpha": ["0.3 * p", 0.15], "share": ["q / 4", 0.2], "utility": ["-3 * q", -2.0]}
+    forms["alpha"] += ["0.3 / (1 + exp(g * z))"] * varying
+    cut = int(random.integers(2, nests))
+    for run in range(cut), range(cut, nests):
+        names = [f"n{k}" for k in run]
+        nx.add_cycle(graph, names)
+        graph.add_edge(*random.choice(names, 2).tolist())
+        for name in names:
+            graph.nodes[name]["mu"] = graph.nodes[names[0]]["mu"]
+        for *_, arc in graph.subgraph(names).edges(data=True):
+            kind = list(forms)[random.integers(3)]
+            arc.clear()
+            arc[kind] = forms[kind][random.integers(len(forms[kind]))]
 
 
 def random_graph(random, alternatives, nests, varying=False):
@@ -144,12 +168,16 @@ class Case:
         return float(table.n @ table.log_p)
 
 
+CYCLIC = 1000  # seeds from here on give graphs with cycles
+
+
 def random_case(seed, alternatives=9, nests=None, situations=5, varying=None):
     random = np.random.default_rng(seed)
-    nests = seed % 7 if nests is None else nests
-    graph, params = random_graph(
-        random, alternatives, nests, seed % 3 == 0 if varying is None else varying
-    )
+    nests = (seed % 7 if seed < CYCLIC else 3 + seed % 5) if nests is None else nests
+    varying = seed % 3 == 0 if varying is None else varying
+    graph, params = random_graph(random, alternatives, nests, varying)
+    if seed >= CYCLIC:
+        add_cycles(random, graph, nests, varying)
     products = pd.DataFrame(
         {
             "id": range(alternatives),

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and the README shows its real output."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -30,3 +31,10 @@ def test_the_manuals_code_runs_without_an_error_or_a_warning(page, tmp_path, mon
     for code in blocks(page, "python"):
         exec(code, names)
     assert "nm" in names
+
+
+def test_the_route_example_recovers_its_parameters_and_draws_its_map(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples/city_routes.py"))["on_the_city"](tmp_path / "map.png")
+    estimate, error = re.search(r"\nb_time +(\S+) +(\S+)", capsys.readouterr().out).groups()
+    assert abs(float(estimate) + 3) < 3 * float(error)
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

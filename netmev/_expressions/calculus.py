@@ -15,6 +15,11 @@ def is_slot(node: Node) -> bool:
     return node.op in ("parameter", "lookup")
 
 
+def is_flat(node: Node) -> bool:
+    """Whether it is a test, which has no slope."""
+    return node.op in _FLAT
+
+
 def _log_power(x: Node, order: int) -> Node:
     power = ONE
     for _ in range(order):
@@ -96,7 +101,7 @@ def along_columns(root: Node, columns: Collection[str], proportional: bool) -> N
 def _forward(roots: Sequence[Node], seed: Callable[[Node], Slopes]) -> list[Slopes]:
     slopes: dict[Node, Slopes] = {}
     for node in walk(roots, is_slot):
-        if is_slot(node) or not node.args or node.op in _FLAT:
+        if is_slot(node) or not node.args or is_flat(node):
             slopes[node] = seed(node)
             continue
         parts: dict[Node, list[Node]] = {}

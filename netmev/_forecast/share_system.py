@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays import Floats, ranges, starts
 from .._kernels.tables import Mode, Request
-from .._solver import symmetric_solver
+from .._solver import FlowSystem, symmetric_solver
 from .groups import Groups
 from .market import Market
 
@@ -88,10 +88,14 @@ class ShareSystem:
         )
         root_c = np.sqrt(np.maximum(mu * nest_flow - links @ mu, 0))
 
-        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F. The series is finite.
+        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F.
         between = per_flow @ links.T
         reach = term = sparse.diags_array(root_c, format="csr")
-        while (term := term @ between).nnz:
+        if market.engine.structure.cycles is not None:
+            entries = np.flatnonzero(root_c > 1e-7 * np.sqrt(nest_flow))
+            rows = FlowSystem(between.tocsr()).solve(term[entries].T.toarray(), transpose=True)
+            reach = sparse.eye_array(count, format="csr")[:, entries] @ sparse.csr_array(rows.T)
+        while market.engine.structure.cycles is None and (term := term @ between).nnz:
             reach = reach + term
         self._reach = reach @ per_flow
         scaled = self._leaves.copy()

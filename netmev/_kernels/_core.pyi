@@ -2,9 +2,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._arrays import Floats, Ints
-from .tables import Cells, Graphs, Program, Request, Rows, Schedule, Variables
+from .routes import Costs, Lanes, Moves, RouteRequest
+from .tables import Cells, Graphs, Pattern, Program, Request, Rows, Schedule, Variables
 
 TILE: int
+GROUP: int
 OPENMP: bool
 
 def instruction_sets() -> list[str]: ...
@@ -17,6 +19,17 @@ def sweep(start: Ints, child: Ints, p: Floats, transpose: bool, x: Floats) -> No
 def prune(
     nests: int, start: Ints, parent: Ints, leaf_start: Ints, leaf_node: Ints
 ) -> dict[str, Any]: ...
+def fill(start: Ints, index: Ints) -> tuple[Ints, Ints, Ints]: ...
+def factorise(pattern: Pattern, logs: Floats) -> int: ...
+def substitute(pattern: Pattern, factor: Floats, x: Floats) -> None: ...
+def run_routes(
+    roads: Moves,
+    costs: Costs,
+    lanes: Lanes,
+    request: RouteRequest,
+    sums: Floats,
+    workspaces: Workspaces,
+) -> int: ...
 
 class Workspaces: ...
 

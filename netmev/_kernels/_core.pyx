@@ -150,6 +150,27 @@ cdef double now() noexcept nogil:
     return time.tv_sec + 1e-9 * time.tv_nsec
 
 
+cdef struct Watch:  # for Ctrl-C
+    double polled
+    int stop
+    void *errors  # a list
+
+
+cdef void check_signals(Watch *watch) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<list>watch.errors).append(error)
+        watch.stop = 1
+
+
+cdef bint goes_on(Watch *watch, int thread) noexcept nogil:
+    if thread == 0 and now() - watch.polled > 0.05:
+        check_signals(watch)
+        watch.polled = now()
+    return not watch.stop
+
+
 cdef struct Work:
     const nm_kernels *kernels
     const nm_job *job
@@ -159,9 +180,7 @@ cdef struct Work:
     double *sums                # (chunks, size)
     int64_t size
     int *flags                  # (threads)
-    double polled
-    int stop
-    void *errors                # a list
+    Watch watch
 
 
 cdef nm_sums sums_of(const Work *work, int chunk) noexcept nogil:
@@ -170,23 +189,12 @@ cdef nm_sums sums_of(const Work *work, int chunk) noexcept nogil:
     return nm_sums(at, at + 8, rest, rest)
 
 
-cdef void check_signals(Work *work) noexcept with gil:
-    try:
-        PyErr_CheckSignals()
-    except BaseException as error:
-        (<list>work.errors).append(error)
-        work.stop = 1
-
-
 cdef void run_chunk(void *context, int chunk, int thread) noexcept nogil:
     cdef Work *work = <Work *>context
     cdef nm_sums sums = sums_of(work, chunk)
     cdef int64_t task
     for task in range(work.chunk_start[chunk], work.chunk_start[chunk + 1]):
-        if thread == 0 and now() - work.polled > 0.05:
-            check_signals(work)
-            work.polled = now()
-        if work.stop:
+        if not goes_on(&work.watch, thread):
             return
         work.flags[thread] |= work.kernels.run(
             work.job, work.task[2 * task], work.task[2 * task + 1], &sums, work.workspace[thread]
@@ -249,6 +257,9 @@ cdef class Problem:
         g.arc_a, g.arc_b = doubles(graphs.arc_a), doubles(graphs.arc_b)
         g.tile_arcs, g.nest_id = graphs.tile_arcs, ints(graphs.nest_id)
         g.link_id, g.arc_id = ints(graphs.link_id), ints(graphs.arc_id)
+        if graphs.cycle_ends is not None:
+            g.cycle_ends = ints(graphs.cycle_ends)
+            g.cycle_pattern = pattern_of(graphs.cycle_pattern)
 
     def run(self, request, variables, schedule, double[:, ::1] sums, Workspaces workspaces):
         """Runs the chunks side by side, then each large situation on every thread.
@@ -281,7 +292,7 @@ cdef class Problem:
         job.variables = nm_variables(
             variables.steady, variables.live, doubles(variables.value), doubles(variables.varying),
             octets(variables.scaled), ints(variables.chain_start), ints(variables.chain_variable),
-            doubles(variables.chain_slope),
+            doubles(variables.chain_slope), doubles(variables.cycle_factor), variables.cycle_stride,
         )
         cdef int threads = thread_count(), chunks = len(schedule.chunk_start) - 1, flags = 0, i
         cdef int64_t situation
@@ -290,7 +301,7 @@ cdef class Problem:
         cdef Work work = Work(
             active, &job, workspaces.reserve(threads), longs(schedule.task),
             longs(schedule.chunk_start), &sums[0, 0], sums.shape[1],
-            <int *>calloc(threads, sizeof(int)), now(), 0, <void *>errors,
+            <int *>calloc(threads, sizeof(int)), Watch(now(), 0, <void *>errors),
         )
         if not work.flags:
             raise MemoryError
@@ -309,3 +320,7 @@ cdef class Problem:
                     &job, situation, &first, work.workspace, threads, parallel
                 )
         return flags
+
+
+include "factors.pxi"
+include "routes.pxi"

@@ -4,6 +4,8 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 cdef extern from "netmev.h" nogil:
     enum: NM_TILE
+    enum: NM_GROUP
+    ctypedef enum nm_route_mode: pass
     ctypedef enum nm_mode: pass
     ctypedef enum nm_slope: pass
     ctypedef struct nm_workspace: pass
@@ -23,6 +25,12 @@ cdef extern from "netmev.h" nogil:
         const int32_t *column_level
         const int32_t *output
         const int32_t *second_pair
+
+    ctypedef struct nm_pattern:
+        int64_t size
+        const int64_t *start
+        const int64_t *diagonal
+        const int32_t *index
 
     ctypedef struct nm_graphs:
         const int32_t *of_situation
@@ -44,6 +52,8 @@ cdef extern from "netmev.h" nogil:
         const int32_t *nest_id
         const int32_t *link_id
         const int32_t *arc_id
+        const int32_t *cycle_ends
+        nm_pattern cycle_pattern
 
     ctypedef struct nm_cells:
         const int64_t *start
@@ -59,6 +69,8 @@ cdef extern from "netmev.h" nogil:
         const int32_t *chain_start
         const int32_t *chain_variable
         const double *chain_slope
+        const double *cycle_factor
+        int64_t cycle_stride
 
     ctypedef struct nm_walkers:
         const int64_t *start
@@ -116,6 +128,41 @@ cdef extern from "netmev.h" nogil:
         double *hessian
         double *by_alternative
 
+    ctypedef struct nm_routes:
+        nm_route_mode mode
+        nm_pattern pattern
+        const int64_t *move_start
+        const int32_t *move_to
+        const double *utility
+        const double *scale
+        const double *size
+        const double *size_slope
+        const double *guide
+        const double *log_factor
+        const double *factor
+        const double *weight
+        int64_t lanes
+        const int64_t *stop_start
+        const int64_t *trip_start
+        const int32_t *stop
+        const int32_t *origin
+        const double *count
+        const int64_t *step_start
+        const int32_t *step
+        int64_t parameters
+        const double *d_utility
+        const double *d_size_slope
+        const double *d_scale
+        double *by_trip
+        double *score
+        double *by_lane
+
+    ctypedef struct nm_route_sums:
+        double *by_move
+        double *by_size_slope
+        double *by_link
+        double *hessian
+
     ctypedef void (*nm_body)(void *, int, int) noexcept nogil
     ctypedef void (*nm_parallel)(nm_body, void *, int, int) noexcept nogil
 
@@ -128,6 +175,7 @@ cdef extern from "netmev.h" nogil:
         int (*run_split)(
             const nm_job *, int64_t, nm_sums *, nm_workspace **, int, nm_parallel
         ) noexcept nogil
+        int (*run_routes)(const nm_routes *, int64_t, nm_route_sums *, nm_workspace *) noexcept nogil
 
     ctypedef struct nm_network:
         int64_t nests
@@ -149,4 +197,7 @@ cdef extern from "netmev.h" nogil:
     int64_t nm_padded(int64_t)
     const nm_kernels *nm_supported_kernels(int)
     int nm_prune(const nm_network *, int64_t, const int64_t *, const int32_t *, int, nm_pruned *)
+    int32_t *nm_fill(const nm_pattern *, int64_t *, int64_t *)
+    int64_t nm_factorise(const nm_pattern *, int64_t, double *)
+    void nm_substitute(const nm_pattern *, const double *, double *)
     void nm_sweep(int64_t, const int64_t *, const int32_t *, const double *, int, int64_t, double *)

@@ -4,6 +4,8 @@ import copy
 import math
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +25,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_core.mark_forked)
 
 _per_thread = threading.local()
+
+
+@contextmanager
+def workspaces() -> Iterator[_core.Workspaces]:
+    """A signal handler may run a job inside another, so the memory is taken, not shared."""
+    memory = vars(_per_thread).pop("workspaces", None) or _core.Workspaces()
+    yield memory
+    _per_thread.workspaces = memory
 
 
 @dataclass(frozen=True)
@@ -104,10 +114,8 @@ class Runner:
             schedule = self._plans[max_chunks]
 
         sums = np.zeros((max(1, len(schedule.chunk_start) - 1), size))
-        # A signal handler may run a job inside this one, so the memory is taken, not shared.
-        workspaces = vars(_per_thread).pop("workspaces", None) or _core.Workspaces()
-        flags = Flag(self._problem.run(request, variables, schedule, sums, workspaces))
-        _per_thread.workspaces = workspaces
+        with workspaces() as memory:
+            flags = Flag(self._problem.run(request, variables, schedule, sums, memory))
         if flags & Flag.NO_MEMORY:
             raise MemoryError("The kernels could not allocate the memory for one situation.")
 

@@ -56,6 +56,7 @@ class Flag(IntFlag):
     BAD_UTILITY = 2
     BAD_AVAILABILITY = 4
     EMPTY_SITUATION = 8
+    DIVERGES = 16
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,13 @@ class Program:
 
 
 @dataclass(frozen=True)
+class Pattern:
+    start: Ints
+    diagonal: Ints
+    index: Ints
+
+
+@dataclass(frozen=True)
 class Graphs:
     of_situation: Ints
     nest_start: Ints
@@ -104,6 +112,8 @@ class Graphs:
     nest_id: Ints
     link_id: Ints
     arc_id: Ints
+    cycle_ends: Ints | None
+    cycle_pattern: Pattern | None
 
 
 @dataclass(frozen=True)
@@ -124,6 +134,8 @@ class Variables:
     chain_start: Ints | None = None
     chain_variable: Ints | None = None
     chain_slope: Floats | None = None
+    cycle_factor: Floats | None = None
+    cycle_stride: int = 0
 
 
 @dataclass(frozen=True)

@@ -129,6 +129,8 @@ class Engine:
                 for label, role, x in zip(self.terms.labels, self.terms.role, values, strict=True)
                 if not np.isfinite(x).all() or (role != Role.UTILITY and (x < 0).any())
             ]
+            if not broken and self.variables.cycles and self.variables.cycles.diverged:
+                self.variables.cycles.refuse()
             raise InputError(
                 f"The network's {labels(broken)} is negative or not finite at these parameters."
             )

@@ -45,6 +45,17 @@ class Smooth:
         """(slots, size)"""
         return self._evaluate(list(self._first.values()), theta)
 
+    def gradient(self, theta: Floats, weight: Floats) -> Floats:
+        """Of the sum over situations of weight * value."""
+        result = np.zeros(len(theta))
+        slopes = evaluate(list(self._first.values()), self.where, theta)
+        for slot, index, slope in zip(self._first, self.index, slopes, strict=True):
+            if slot.op == "parameter":
+                result[slot.value] += np.einsum("i,i", np.broadcast_to(slope, self.size), weight)
+            else:
+                result += np.bincount(index, slope * weight, len(theta))
+        return result
+
     def jacobian(self, theta: Floats) -> sparse.csr_array:
         rows = np.tile(np.arange(self.size), len(self.index))
         return sparse.csr_array(

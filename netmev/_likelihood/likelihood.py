@@ -104,7 +104,7 @@ class Likelihood(Objective):
                 sums = engine.run(Request(Mode.VALUE, offered=self._offered), point)
                 if not sums.flags and np.isfinite(sums.loglikelihood):
                     return x, sums.loglikelihood
-            if engine.utility.rest.op == "constant":
+            if engine.utility.rest.op == "constant" and engine.structure.cycles is None:
                 break
         assert first is not None
         if not self._constraints.feasible(first[parameters.free]):

@@ -12,6 +12,7 @@ from .._expressions.nodes import PARAMETERS, Node, walk
 from .._kernels.tables import Level
 from .._network.structure import Role, Structure
 from .constraints import Rules
+from .cycles import lighten_cycles
 from .engine import Engine
 from .functions import Functions
 from .parameters import Parameters
@@ -39,7 +40,7 @@ def candidate_starts(engine: Engine, given: Floats) -> Iterator[Floats]:
 def nonlinear_parameters(engine: Engine) -> Bools:
     """(2, parameters): those that should start at 1, and all in the utility's nonlinear part."""
     count, rest = len(engine.parameters.names), engine.utility.rest
-    return np.array([mask_of(_multipliers(rest), count), mask_of(slots_in([rest]), count)])
+    return np.array([mask_of(multipliers(rest), count), mask_of(slots_in([rest]), count)])
 
 
 def starts_from(
@@ -49,14 +50,15 @@ def starts_from(
     unset, (at_one, nonlinear) = np.isnan(given), masks
     for guess in (1.0 * at_one, 1.0 * nonlinear, 0.1 * nonlinear, -1.0 * nonlinear):
         theta = np.clip(np.where(unset, guess, given), parameters.lower, parameters.upper)
-        yield _start_network(terms, structure, theta, unset)
+        for caution in range(1 if structure.cycles is None else 4):
+            yield _start_network(terms, structure, theta, unset, caution)
 
 
 def linear_parameters(engine: Engine) -> Bools:
     """Those in which the utility is linear, once the others are held."""
     count, rest = len(engine.parameters.names), engine.utility.rest
     inside_exp = slots_in([x for x in walk([rest]) if x.op == "exp"])
-    others = [*_multipliers(rest), *inside_exp, *slots_in(engine.terms.nodes)]
+    others = [*multipliers(rest), *inside_exp, *slots_in(engine.terms.nodes)]
     return mask_of(list(engine.slopes), count) & ~mask_of(others, count)
 
 
@@ -64,7 +66,7 @@ def signed_parameters(engine: Engine) -> Bools:
     """Those that start at 1 as a factor or a divisor, and not as a power."""
     count, rest = len(engine.parameters.names), engine.utility.rest
     powers = slots_in([x.args[1] for x in walk([rest]) if x.op in ("pow", "boxcox")])
-    return mask_of([x for x in _multipliers(rest) if x.op == "parameter"], count) & ~mask_of(
+    return mask_of([x for x in multipliers(rest) if x.op == "parameter"], count) & ~mask_of(
         powers, count
     )
 
@@ -75,7 +77,7 @@ def arc_parameters(engine: Engine) -> Bools:
     return mask_of(slots_in(nodes), len(engine.parameters.names))
 
 
-def _multipliers(rest: Node) -> list[Node]:
+def multipliers(rest: Node) -> list[Node]:
     """The slots that should start at 1: powers, divisors, and enough factors of each product of
     parameters that the start is no saddle. What is inside exp() starts at 0."""
     outside = [
@@ -95,7 +97,9 @@ def _multipliers(rest: Node) -> list[Node]:
         chosen.append(busiest)
 
 
-def _start_network(terms: Terms, structure: Structure, theta: Floats, unset: Bools) -> Floats:
+def _start_network(
+    terms: Terms, structure: Structure, theta: Floats, unset: Bools, caution: int
+) -> Floats:
     """Least squares toward scales that rise with depth, alphas of 1 and shares of one half."""
     movable = np.flatnonzero(unset & mask_of(slots_in(terms.nodes), len(theta)))
     if not len(movable):
@@ -106,10 +110,13 @@ def _start_network(terms: Terms, structure: Structure, theta: Floats, unset: Boo
         parents = structure.parent[structure.start[nest] : structure.start[nest + 1]]
         term = structure.scale.term[nest]
         node = terms.nodes[term]
+        if structure.cycles is not None:
+            parents = structure.cycles.entries(structure.parent, structure.start, int(nest))
         held = node.op == "parameter" and not unset[node.value]
         scale[nest] = theta[node.value] if held else scale[parents].max() + _SCALE_STEP
         target[term] = max(target[term], scale[nest])
 
+    lighten_cycles(target, terms, structure, caution)
     functions = Functions(terms.nodes, len(theta), [distinct_situations(x) for x in terms.nodes])
     target = target[functions.source]
 

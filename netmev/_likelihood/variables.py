@@ -16,6 +16,7 @@ from .._expressions.evaluate import evaluate
 from .._expressions.nodes import ZERO
 from .._kernels.tables import Variables
 from .._network.structure import Role, Structure
+from .cycles import CycleFactors
 from .functions import Functions, Smooth
 from .parameters import Parameters
 from .terms import Terms
@@ -69,6 +70,9 @@ class VariableMap:
         self.of_nest[constant] = self.live + len(self._fixed) + np.arange(len(constant))
         self._constants = structure.scale.number[constant]
 
+        self.cycles = None
+        if structure.cycles is not None:
+            self.cycles = CycleFactors(structure, self.of_nest, self.of_arc)
         self._role = terms.role[own]
         self._logged = self._role <= Role.SHARE
         self._scaled = np.zeros(self.live, np.uint8)
@@ -114,6 +118,9 @@ class VariableMap:
         value = np.concatenate(parts)
         if not np.isfinite(theta).all() or (value[self.of_nest] <= 0).any():
             return None
+        factors = None
+        if self.cycles and (factors := self.cycles.at(value, self.steady, varying)) is None:
+            return None
         chain = None
         if floor and self._varying:
             rows = [
@@ -129,6 +136,8 @@ class VariableMap:
             self._chain_start,
             self._chain_variable,
             chain,
+            None if factors is None else factors.ravel(),
+            0 if factors is None or len(factors) == 1 else factors.shape[1],
         )
         return Point(theta, variables, lifted, slopes[0][:, 0], slopes[1])
 

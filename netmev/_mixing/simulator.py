@@ -62,7 +62,7 @@ class Simulator:
     def _lanes(self) -> Lanes | None:
         engine = self.engine
         terms, rows = separate(engine.utility.node), engine.layout.row_count
-        if terms is None or rows * len(terms) > _LANE_DOUBLES:
+        if terms is None or rows * len(terms) > _LANE_DOUBLES or engine.structure.cycles:
             return None
         solved_for_each = engine.layout.sizes[self.units.situation].sum()
         if self.draws.shared and solved_for_each > 20 * (rows + _LANE_ROWS + len(self.units)):

@@ -26,13 +26,14 @@ Origin = Literal["graph", "lists", "categories"]
 
 
 class Network:
-    """The correlation structure: a rooted acyclic graph whose leaves are the alternatives.
+    """The correlation structure: a rooted graph whose leaves are the alternatives.
 
     Nest k has the value V_k = log(sum_a weight_ka exp(mu_k V_a)) / mu_k. An arc's weight is
     `alpha`, or `share ** mu_k`, or `exp(mu_k * utility)`, and 1 by default. The root's scale is 1.
 
     Scales and arc values are numbers or expressions. A nest given no scale gets the parameter
     `mu[<nest>]`. Wherever `mu` is a mapping, it may also be one value for all nests.
+    The nests of a cycle have one scale, and the weights around it must sum to less than 1.
     """
 
     def __init__(self, structure: Structure, origin: Origin = "graph") -> None:
@@ -49,7 +50,7 @@ class Network:
 
     @property
     def nests(self) -> pd.Index:
-        """All but the root, parents before their children."""
+        """All but the root, parents before their children except within a cycle."""
         return self._structure.nests[1:].rename("nest")
 
     @property

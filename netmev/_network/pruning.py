@@ -28,10 +28,7 @@ def prune(
     links, arcs = found["link_id"], found["arc_id"]
 
     # y = a + mu (V + b). A weight of zero goes in a, so that b stays finite.
-    role, number = structure.role, structure.arc.number
-    with np.errstate(divide="ignore", invalid="ignore"):
-        value = np.where(role == Role.UTILITY, number, np.log(number))
-    value[structure.arc.term >= 0] = 0
+    role, value, cycles = structure.role, structure.arc_exponents(), structure.cycles
     in_a = (role == Role.ALPHA) | (value == -np.inf)
     a, b = np.where(in_a, value, 0), np.where(in_a, 0, value)
     into_leaves = slice(structure.start[len(structure.nests)], None)
@@ -45,13 +42,15 @@ def prune(
         of_situation=graph_of_menu[menu].astype(np.int32),
         leaf_start=leaf_start,
         nest_scale=scale_variable[found["nest_id"]],
-        link_variable=np.full(len(links), -1, np.int32)
-        if arc_variable is None
-        else arc_variable[links],
+        link_variable=(
+            np.full(len(links), -1, np.int32) if arc_variable is None else arc_variable[links]
+        ),
         link_a=a[links],
         link_b=b[links],
         arc_variable=arc_variable[arcs] if varies and arc_variable is not None else None,
         arc_a=a[arcs] if a[into_leaves].any() else None,
         arc_b=b[arcs] if b[into_leaves].any() else None,
+        cycle_ends=None if cycles is None else cycles.ends.ravel(),
+        cycle_pattern=None if cycles is None else cycles.elimination.pattern,
         tile_arcs=int(tile_arcs.max(initial=1)),
     )

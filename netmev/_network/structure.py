@@ -3,17 +3,19 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._arrays import Floats, Ints, ranges
+from .._arrays import Floats, Ints
 from .._errors import InputError, counted, labels, listing, show, suggestion
 from .._expressions.nodes import Node
 from .._expressions.parse import parse
+from .._solver import Divergence
+from .ordering import Cycles, find_cycles, order_nests
 
 
 class Role(IntEnum):
@@ -70,7 +72,7 @@ class Values:
 
 @dataclass(frozen=True)
 class Structure:
-    """Nodes are the nests in topological order from the root, then the alternatives, then one
+    """Nodes are the nests in the order of `order_nests`, then the alternatives, then one
     spare leaf under the root that stands for every alternative in no nest. The arcs into node a
     are [start[a], start[a + 1])."""
 
@@ -81,6 +83,7 @@ class Structure:
     role: Ints
     arc: Values
     scale: Values
+    cycles: Cycles | None = None
 
     @property
     def child(self) -> Ints:
@@ -94,6 +97,14 @@ class Structure:
             return "Nested logit"
         deep = self.parent[: self.start[len(self.nests)]].any()
         return "Network MEV model" if deep else "Cross-nested logit"
+
+    def arc_exponents(self, arcs: Ints | slice = slice(None)) -> Floats:
+        """The log of an alpha or a share, or a utility; 0 where that is an expression."""
+        number = self.arc.number[arcs]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = np.where(self.role[arcs] == Role.UTILITY, number, np.log(number))
+        value[self.arc.term[arcs] >= 0] = 0
+        return value
 
     def name_arc(self, arc: int) -> str:
         child = int(np.searchsorted(self.start, arc, side="right")) - 1
@@ -134,7 +145,7 @@ def build(
         if bad.any():
             raise InputError(f"An arc's {rule}. Check {name_arcs(bad)}.")
 
-    order = _topological_order(nests, parent[child < count], child[child < count])
+    order, cycle = order_nests(nests, parent[child < count], child[child < count])
     rank = np.arange(size)
     rank[order] = np.arange(count)
     by_child = sparse.csr_array(
@@ -150,6 +161,8 @@ def build(
     )
 
     arcs = by_child.data - 1
+    links = by_child[:count].tocoo()
+    cycles = find_cycles(cycle, links.col, links.row)
     structure = Structure(
         nests[order],
         alternatives,
@@ -162,38 +175,40 @@ def build(
             arc.texts,
             arc.nodes,
         ),
-        _scales(nests[order], mu),
+        _scales(nests[order], mu, cycles),
+        cycles,
     )
     _require_rising_scales(structure)
+    _require_convergence(structure)
     return structure
 
 
-def _topological_order(nests: pd.Index, parent: Ints, child: Ints) -> Ints:
-    count = len(nests)
-    links = sparse.csr_array((np.ones(len(parent)), (parent, child)), (count, count))
-    waiting = np.bincount(links.indices, minlength=count)
-    ready = np.flatnonzero(waiting == 0)
-    if len(ready) > 1:
-        raise InputError(
-            f"A network has one root, but {len(ready):,} nests have no parent"
-            f" ({labels(nests[ready])}). Add arcs to them from a common root."
-        )
-    rootless, order, degree = len(ready) == 0, [], np.diff(links.indptr)
-    while len(ready):
-        order.append(ready)
-        reached, times = np.unique(
-            links.indices[ranges(links.indptr[ready], degree[ready])], return_counts=True
-        )
-        waiting[reached] -= times
-        ready = reached[waiting[reached] == 0]
-    if waiting.any():
-        _, component = csgraph.connected_components(links, connection="strong")
-        cyclic = (np.bincount(component)[component] > 1) | (links.diagonal() > 0)
-        fault = "has no root, because every nest has a parent" if rootless else "must be acyclic"
-        raise InputError(
-            f"The network {fault}. These nests lie on a cycle: {labels(nests[cyclic], 10)}."
-        )
-    return np.concatenate(order)
+def refuse_divergence(structure: Structure, nest: int) -> NoReturn:
+    assert structure.cycles is not None
+    raise InputError(
+        "The values diverge on the cycle of the nests"
+        f" {_name_cycle(structure.nests[structure.cycles.members(nest)])}: the weights of all the"
+        " ways around it sum to 1 or more. Lower its arcs' alphas, shares or utilities."
+    )
+
+
+def _name_cycle(nests: pd.Index) -> str:
+    return labels(sorted(nests, key=str), 10)
+
+
+def _require_convergence(structure: Structure) -> None:
+    """Of the weights that are numbers. The others are checked at each point."""
+    if (cycles := structure.cycles) is None:
+        return
+    arcs = cycles.arcs
+    mu = np.where(
+        structure.role[arcs] == Role.ALPHA, 1, structure.scale.number[structure.parent[arcs]]
+    )
+    exponent = structure.arc_exponents(arcs)
+    logs = np.where(exponent == 0, 0, mu * exponent)
+    logs[np.isnan(logs) | (structure.arc.term[arcs] >= 0)] = -np.inf
+    if isinstance(found := cycles.elimination.factorise(logs[None]), Divergence):
+        refuse_divergence(structure, found.row)
 
 
 def _require_reachable(
@@ -220,7 +235,7 @@ def _require_reachable(
         )
 
 
-def _scales(nests: pd.Index, mu: Mapping[Hashable, Any]) -> Values:
+def _scales(nests: pd.Index, mu: Mapping[Hashable, Any], cycles: Cycles | None) -> Values:
     place = {nest: i for i, nest in enumerate(nests)}
     unknown = [nest for nest in mu if nest not in place]
     if unknown:
@@ -241,7 +256,10 @@ def _scales(nests: pd.Index, mu: Mapping[Hashable, Any]) -> Values:
     if len(bad):
         raise InputError(f"The scale of {labels(nests[bad])} is missing (NaN) or infinite.")
 
-    default = np.flatnonzero(np.isnan(number) & (term < 0))
+    leader = np.arange(len(nests))
+    if cycles is not None:
+        leader = _cycle_leaders(nests, Values(number, term, read.texts, read.nodes), cycles)
+    default = np.flatnonzero(np.isnan(number) & (term < 0) & (leader == np.arange(len(nests))))
     names = pd.Index([f"mu[{nest}]" for nest in nests[default]])
     if names.has_duplicates:
         raise InputError(
@@ -249,7 +267,30 @@ def _scales(nests: pd.Index, mu: Mapping[Hashable, Any]) -> Values:
         )
     term[default] = len(read.nodes) + np.arange(len(default))
     texts = [*read.texts, *[None] * len(default)]
-    return Values(number, term, texts, [*read.nodes, *(Node("name", (), name) for name in names)])
+    nodes = [*read.nodes, *(Node("name", (), name) for name in names)]
+    return Values(number[leader], term[leader], texts, nodes)
+
+
+def _cycle_leaders(nests: pd.Index, given: Values, cycles: Cycles) -> Ints:
+    """For each nest, the one whose scale it has: in a cycle, one that was given a scale, or else
+    the first by name."""
+    leader = np.arange(len(nests))
+    for first in np.unique(cycles.ends[cycles.ends[:, 0] >= 0, 0]):
+        members = sorted(range(*cycles.ends[first]), key=lambda k: str(nests[k]))
+        scales = {
+            given.number[k] if given.term[k] < 0 else given.nodes[given.term[k]]: k
+            for k in reversed(members)
+            if given.term[k] >= 0 or not np.isnan(given.number[k])
+        }
+        if len(scales) > 1:
+            shown = (f"{show(nests[k])} has {given.original(k)}" for k in reversed(scales.values()))
+            raise InputError(
+                f"The nests {_name_cycle(nests[members])} lie on a cycle, so they must have one"
+                f" scale, but {listing(shown, len(scales), '; ')}. Give them the same number or"
+                " expression."
+            )
+        leader[members] = next(iter(scales.values()), members[0])
+    return leader
 
 
 def _require_rising_scales(structure: Structure) -> None:

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import netmev as nm
-from tests.plain import differences, random_case
+from tests.plain import CYCLIC, differences, random_case
 from tests.published import fitted, reference
 
-SEEDS = range(14)
+SEEDS = [*range(14), *range(CYCLIC, CYCLIC + 5)]
 
 
 def plain_shares(case):
@@ -63,7 +63,7 @@ def test_every_view_of_the_elasticity_matrix(seed):
     check(forecaster.elasticities(data, column, of=4, by="brand"), by_brand)
 
 
-@pytest.mark.parametrize("seed", [3, 6, 9, 12])
+@pytest.mark.parametrize("seed", [3, 6, 9, 12, CYCLIC + 2])
 def test_by_situation_and_marginal_effects(seed):
     case = random_case(seed)
     forecaster, data = case.model().at(case.params), case.data()

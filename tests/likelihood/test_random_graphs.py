@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import netmev as nm
-from tests.plain import differences, random_case, vector
+from tests.plain import CYCLIC, differences, random_case, vector
 
-SEEDS = range(28)
+SEEDS = [*range(28), *range(CYCLIC, CYCLIC + 12)]
 
 
 def check_derivatives(likelihood, x, tolerance=2e-6):
@@ -50,7 +50,7 @@ def test_derivatives_equal_finite_differences(seed):
 
 @pytest.mark.parametrize(
     ("seed", "alternatives", "nests", "situations"),
-    [(1, 700, 5, 3), (2, 300, 45, 4), (3, 12, 90, 30), (4, 3000, 12, 2)],
+    [(1, 700, 5, 3), (2, 300, 45, 4), (3, 12, 90, 30), (4, 3000, 12, 2), (CYCLIC, 600, 25, 2)],
 )
 def test_many_tiles_and_many_parameters(seed, alternatives, nests, situations):
     case = random_case(seed, alternatives, nests, situations)
@@ -61,7 +61,7 @@ def test_many_tiles_and_many_parameters(seed, alternatives, nests, situations):
     check_derivatives(likelihood, x)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), CYCLIC, CYCLIC + 2])
 def test_scipy_factorisation_gives_the_same_gradient(seed):
     case = random_case(seed)
     swept, factorised = (case.model().bind(case.data(), solver=name) for name in ("sweep", "splu"))
@@ -73,7 +73,7 @@ def test_scipy_factorisation_gives_the_same_gradient(seed):
     )
 
 
-@pytest.mark.parametrize("seed", [3, 6, 9, 13])
+@pytest.mark.parametrize("seed", [3, 6, 9, 13, CYCLIC + 2])
 def test_scores_equal_finite_differences(seed, monkeypatch):
     monkeypatch.setattr("netmev._likelihood.likelihood._SCORE_BLOCK", 60)
     case = random_case(seed)

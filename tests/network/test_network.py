@@ -96,7 +96,7 @@ def test_a_chain_of_thousands_of_nests():
             lambda: nm.Network.from_arcs(arcs(("a", 1), ("b", 2))),
             "2 nests have no parent .'a', 'b'",
         ),
-        (lambda: nm.Network.from_arcs(arcs(("r", "a"), ("a", "a"), ("a", 1))), "acyclic.*'a'"),
+        (lambda: nm.Network.from_arcs(arcs(("r", "a"), ("a", "a"), ("a", 1))), "diverge.*'a'"),
         (lambda: nm.Network.from_arcs(arcs(("r", 1), ("r", 1))), "duplicate arc .'r' -> 1"),
         (lambda: nm.Network.from_arcs(arcs(("r", 1, 2), value="Alpha")), "Did you mean 'alpha'"),
         (lambda: nm.Network.from_networkx(nx.DiGraph([("r", 1, {"shares": 1})])), "'share'"),

@@ -1,0 +1,1 @@
+"""Route choice on road networks: recursive logit, and models over listed paths."""

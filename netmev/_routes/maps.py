@@ -1,0 +1,75 @@
+"""Flows drawn on the road map."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._data.columns import Column
+from .._errors import InputError, require_type
+from .._labels import as_index, locate
+from .roads import Roads
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ENDS = ["from_x", "from_y", "to_x", "to_y"]
+_WIDEST = 6.0  # points
+
+
+def _segments(roads: Roads) -> Floats:
+    """(links, 2 ends, 2)"""
+    if roads.streets is not None and "x" in roads.streets.nodes:
+        points = roads.streets.nodes[["x", "y"]].to_numpy()
+        return np.stack([points[roads.streets.tail], points[roads.streets.head]], axis=1)
+    if all(name in roads.by_link for name in _ENDS):
+        ends = [Column(roads.by_link[name], name).numbers for name in _ENDS]
+        return np.column_stack(ends).reshape(-1, 2, 2)
+    raise InputError(
+        "A map needs coordinates: `x` and `y` on a road graph's nodes, or the columns"
+        f" {', '.join(_ENDS)} in `links`."
+    )
+
+
+def draw_flows(roads: Roads, flows: Any, ax: Axes | None) -> Axes:
+    require_type(flows, pd.Series, "flows", "a Series by link, such as one column of `compare`")
+    segments, values = _segments(roads), Column(flows, flows.name).numbers
+    link = locate(as_index(flows.index, "`flows`"), roads.links, "`flows`", "the network")
+    try:
+        from matplotlib import pyplot
+        from matplotlib.collections import LineCollection
+        from matplotlib.lines import Line2D
+    except ImportError:
+        raise InputError("A map needs matplotlib: install the `plot` extra.") from None
+    ax = ax or pyplot.subplots(figsize=(8, 8), layout="constrained")[1]
+
+    # Each link moves a little to its right, so that the two directions of a street both show.
+    along = segments[:, 1] - segments[:, 0]
+    length = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
+    aside = along[:, ::-1] * [1, -1] / length * 0.08 * np.nanmedian(length)
+    top = np.nanmax(np.abs(values), initial=0) or 1.0
+    ax.add_collection(LineCollection(list(segments), colors="0.85", linewidths=0.5))
+    handles = []
+    for sign, colour in (1, "#1f5fa8"), (-1, "#d1495b"):
+        shown = np.flatnonzero(sign * values > 0.002 * top)
+        lines = list((segments + aside[:, None])[link[shown]])
+        widths = _WIDEST * sign * values[shown] / top
+        ax.add_collection(LineCollection(lines, colors=colour, linewidths=widths))
+        for part in (1, 0.25) if len(shown) else ():
+            label = f"{sign * part * top:,.{max(0, 2 - int(np.log10(part * top)))}f}"
+            handles.append(Line2D([], [], color=colour, linewidth=_WIDEST * part, label=label))
+    closed = list(segments[roads.closed[: len(segments)]])
+    if closed:
+        ax.add_collection(LineCollection(closed, colors="black", linewidths=2))
+        handles.append(Line2D([], [], color="black", linewidth=2, label="closed"))
+    if handles:
+        legend = ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend.set_title("" if flows.name is None else str(flows.name))
+        legend.get_title().set_parse_math(False)
+    ax.autoscale()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,189 @@
+"""Recursive logit: route choice as a choice of the next link, with no set of paths."""
+
+import os
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._errors import EstimationWarning, InputError, require_count, require_option, require_type
+from .._estimates import Estimates
+from .._estimation.estimate import Estimate, estimate
+from .._estimation.watcher import Watcher
+from .._kernels.routes import RouteMode
+from .._labels import snapshot
+from .._likelihood.objective import Objective
+from .._likelihood.parameters import as_series
+from .._likelihood.specification import specify
+from .._network.network import Network
+from .._parameter import Parameter
+from .expressions import Expressions
+from .forecaster import RouteForecaster
+from .likelihood import RouteLikelihood
+from .roads import from_streets, from_turns
+from .router import Router
+from .streets import Streets, is_graph, read_graph
+from .trips import read_trips
+
+
+class RecursiveLogit:
+    """At the end of link k, a traveller takes the turn with the best utility v plus value V:
+
+        V_k = log(sum_a exp(mu_k (v_ka + V_a))) / mu_k
+
+    At the destination, stopping is one more option, with utility 0.
+
+    turns: a row for each allowed move, with its attributes. Or a networkx road graph, whose turns
+        have the attributes of the edge entered, and `angle`, `left_turn`, `right_turn`, `u_turn`.
+    utility: a turn's, as an expression. `parameters` and `definitions` are as in `Model`.
+    links: a row for each link, keyed by the column `link`; a turn gets those of its next link.
+    scale: mu_k, in parameters and columns that describe link k. This is the nested recursive logit.
+    link_size: a utility in numbers and columns. The name `link_size` is then the expected flow
+        on the link entered, for one such traveller between the trip's origin and destination.
+    """
+
+    def __init__(
+        self,
+        turns: Any,
+        utility: str,
+        parameters: Iterable[str] | Mapping[str, float | Parameter],
+        *,
+        from_link: Hashable = "from_link",
+        to_link: Hashable = "to_link",
+        links: pd.DataFrame | None = None,
+        link: Hashable = "link",
+        definitions: Mapping[str, str | float] | None = None,
+        scale: str | None = None,
+        link_size: str | None = None,
+    ) -> None:
+        require_type(utility, str, "utility", "an expression")
+        require_type(scale, str | None, "scale", "an expression")
+        require_type(link_size, str | None, "link_size", "a utility such as '-2.5 * time - 0.4'")
+        # A scale is declared as a nest's is, so a bare name needs no declaration.
+        nest = None if scale is None else Network.nested({"links": [0]}, mu=scale)
+        self._spec, self._link_size = specify(utility, parameters, nest, definitions), link_size
+        if scale is not None and not self._spec.scales:
+            raise InputError(
+                "`scale` is one number, which only multiplies the utility. Leave it out."
+            )
+
+        if is_graph(turns) or isinstance(turns, Streets):
+            if links is not None:
+                raise InputError("A road graph's links are its edges. Leave out `links`.")
+            turns = turns if isinstance(turns, Streets) else read_graph(turns)
+            self._roads = from_streets(turns)
+        else:
+            turns = snapshot(turns, "turns")
+            links = None if links is None else snapshot(links, "links")
+            self._roads = from_turns(turns, from_link, to_link, links, link)
+        self._expressions = Expressions(self._spec, self._roads, link_size)
+        # RecursiveLogit(**_arguments) is this model. A graph has become `Streets`: three frames.
+        self._arguments = {
+            "turns": turns,
+            "utility": utility,
+            "parameters": dict(self._spec.declared),
+            "from_link": from_link,
+            "to_link": to_link,
+            "links": links,
+            "link": link,
+            "definitions": dict(definitions or {}),
+            "scale": scale,
+            "link_size": link_size,
+        }
+
+    def __repr__(self) -> str:
+        return f"<RecursiveLogit: {len(self._roads.links):,} links>"
+
+    @property
+    def turns(self) -> pd.DataFrame:
+        """Each turn between two links, with every column that the utility can name."""
+        roads = self._roads
+        real = roads.source < len(roads.links)
+        if roads.streets is None:
+            return roads.turns.copy()
+        ends = {
+            "from_link": roads.links[roads.source[real]],
+            "to_link": roads.links[roads.target[real]],
+        }
+        own = roads.turns[real].reset_index(drop=True)
+        return pd.concat([pd.DataFrame(ends), own], axis=1)
+
+    def _router(self, trips: pd.DataFrame, *columns: Hashable) -> Router:
+        return Router(self._expressions, read_trips(self._roads, trips, *columns))
+
+    def fit(
+        self,
+        trips: pd.DataFrame,
+        trip: Hashable = "trip",
+        link: Hashable = "link",
+        *,
+        node: Hashable | None = None,
+        weight: Hashable | None = None,
+        person: Hashable | None = None,
+        method: str = "newton",
+        start: "Mapping[str, float] | pd.Series | RouteFit | None" = None,
+        max_iterations: int = 500,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "RouteFit":
+        """Maximum likelihood, from a start at which the model has a solution.
+
+        trips: the rows of a trip are its links in order. With a turn table, its first link is its
+            origin and its last link its destination. On a road graph it runs from node to node,
+            a link is (u, v) or (u, v, key), and the column `node` may list its nodes instead.
+        weight, person: columns with one value in each trip. Robust errors are clustered by person.
+        The other arguments are as in `Model.fit`.
+        """
+        require_option(method, ["newton", "trust-constr"], "method")
+        require_count(max_iterations, "max_iterations", 0)
+        if isinstance(start, Estimates):
+            start = start._params[start._params.index.isin(self._expressions.parameters.names)]
+        given = None if start is None else as_series(start, "start")
+        likelihood = RouteLikelihood(self._router(trips, trip, link, node, weight, person), given)
+        found = estimate(likelihood, method, max_iterations, Watcher(progress, checkpoint))
+        fit = RouteFit(self, likelihood, found)
+        if fit.problems:
+            warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
+        return fit
+
+    def bind(
+        self,
+        trips: pd.DataFrame,
+        trip: Hashable = "trip",
+        link: Hashable = "link",
+        *,
+        node: Hashable | None = None,
+        weight: Hashable | None = None,
+    ) -> Objective:
+        """The compiled log-likelihood, with the methods of a `Likelihood`."""
+        return RouteLikelihood(self._router(trips, trip, link, node, weight))
+
+    def loglikelihood(
+        self,
+        trips: pd.DataFrame,
+        params: Mapping[str, float] | pd.Series,
+        trip: Hashable = "trip",
+        link: Hashable = "link",
+        *,
+        node: Hashable | None = None,
+        weight: Hashable | None = None,
+    ) -> float:
+        """Fixed parameters may be left out of `params`."""
+        router = self._router(trips, trip, link, node, weight)
+        theta = self._expressions.parameters.require(as_series(params))
+        return float(router.trips.weight @ router.solve(theta, RouteMode.LIKELIHOOD)[2])
+
+    def at(self, params: Mapping[str, float] | pd.Series) -> RouteForecaster:
+        """A forecaster at the given values, with no estimation."""
+        self._expressions.parameters.require(values := as_series(params))
+        return RouteForecaster(self._spec, self._roads, self._link_size, values)
+
+
+class RouteFit(Estimates, RouteForecaster):
+    """The result of `RecursiveLogit.fit`, and a forecaster at its estimates."""
+
+    def __init__(self, model: RecursiveLogit, likelihood: Objective, estimate: Estimate) -> None:
+        Estimates.__init__(self, model._spec, likelihood, estimate)
+        RouteForecaster.__init__(self, model._spec, model._roads, model._link_size, self._params)
+        self._model = model

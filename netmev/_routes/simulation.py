@@ -1,0 +1,74 @@
+"""Simulated routes: each traveller takes the best move, with a Gumbel term on each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints, ranges, starts
+from .._errors import InputError, labels, require_count
+from .._kernels.routes import Costs, RouteMode, RouteRequest, run_routes
+from .router import Router
+from .trips import require_reachable
+
+MAX_STEPS = 100_000_000
+
+
+def simulate(router: Router, theta: Floats, seed: int) -> pd.DataFrame:
+    require_count(seed, "seed", 0)
+    roads, demand = router.roads, router.trips
+    if (broken := demand.weight != np.round(demand.weight)).any():
+        raise InputError(
+            f"Simulation needs whole counts, but rows {labels(demand.labels[broken])} of `demand`"
+            " have fractions."
+        )
+    costs, sums, values = router.solve(theta, RouteMode.FLOWS)
+    require_reachable(roads, demand, values)
+    expected = -sums[0 if costs.scale is None else roads.states :][: len(costs.utility)].sum()
+    if expected > MAX_STEPS:
+        raise InputError(
+            f"These trips would take about {expected:,.0f} steps; the limit is {MAX_STEPS:,}."
+        )
+
+    steps = [(np.zeros(0, np.int64),) * 2, *_walk(router, costs, np.random.default_rng(seed))]
+    trip, state = map(np.concatenate, zip(*steps, strict=True))
+    rows = np.flatnonzero(state < len(roads.links))
+    rows = rows[np.argsort(trip[rows], kind="stable")]
+    trip, sizes = trip[rows], np.bincount(trip[rows])
+    return pd.DataFrame(
+        {"trip": trip, "step": 1 + ranges(0 * sizes, sizes), "link": roads.links[state[rows]]}
+    )
+
+
+def _walk(router: Router, costs: Costs, random: np.random.Generator) -> Iterator[tuple[Ints, Ints]]:
+    """After each step, the trips that are under way and their states."""
+    roads, moves, state_of = router.roads, router.numbering.moves, router.numbering.order
+    first_trip = starts(router.trips.weight.astype(np.int64))[router.order]
+    for lanes, size in router.batches(by_lane=True):
+        values = np.empty((len(lanes), roads.states))
+        request = RouteRequest(
+            RouteMode.VALUES, np.empty(len(router.order)), size, by_lane=values.ravel()
+        )
+        run_routes(moves, costs, lanes, request)
+
+        rows = slice(lanes.trip_start[0], lanes.trip_start[-1])
+        count = lanes.count[rows].astype(np.int64)
+        trip, at = ranges(first_trip[rows], count), lanes.origin[rows].repeat(count)
+        lane = np.arange(len(lanes)).repeat(np.diff(lanes.trip_start)).repeat(count)
+        goal = roads.ends_at[state_of[lanes.stop[lanes.stop_start[:-1]]]]
+        while len(trip):
+            yield trip, state_of[at]
+            options = moves.move_start[at + 1] - moves.move_start[at]
+            move, who = ranges(moves.move_start[at], options), np.arange(len(at)).repeat(options)
+            stops = moves.move_to[move] == roads.states
+            entry = lane[who] * roads.states + np.where(stops, 0, moves.move_to[move])
+            arrived = np.where(roads.ends_at[state_of[at]] == goal[lane], 0, -np.inf)
+            value = costs.utility[move] + np.where(stops, arrived[who], values.ravel()[entry])
+            if size is not None and costs.size_slope is not None:
+                value += costs.size_slope[move] * size[entry]
+            value *= 1 if costs.scale is None else costs.scale[at][who]
+            value += random.gumbel(size=len(move))
+            best = np.flatnonzero(value == np.maximum.reduceat(value, starts(options)[:-1])[who])
+            best = best[np.diff(who[best], prepend=-1) > 0]
+            going = ~stops[best]
+            trip, lane, at = trip[going], lane[going], moves.move_to[move[best]][going]

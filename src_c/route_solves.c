@@ -1,0 +1,164 @@
+/* Route choice: the linear solves, with a group of destinations in the vector lanes.
+ *
+ * Every derivative needs (I - P) x = b or its transpose. With z = exp(V) and A = exp(utility),
+ * P = A z_a / z_k, so the factors of I - A serve all destinations: as PLAIN numbers, or IN_LOG_FORM
+ * where z would underflow. Scales, or utilities that differ by lane, need each lane's OWN factors.
+ */
+
+#define PARTS (NM_GROUP / LANES)
+#define EACH_PART _Pragma("GCC unroll 8") for (int v = 0; v < PARTS; v++)
+#define LANE(x, i) (((double *)(x))[i])
+
+typedef vec group[PARTS];
+typedef enum { PLAIN, IN_LOG_FORM, OWN } route_factors;
+
+/* Arrays by link have one more entry, for the end of the trip. */
+typedef struct {
+    const nm_routes *job;
+    int64_t links, first, count; /* and the lanes */
+    route_factors factors;
+    group *V;         /* z instead, with PLAIN factors */
+    group *inverse;   /* 1 / z; or the next V, while iterating */
+    group *flow, *dV; /* dV is (parameters, links + 1) */
+    group *size, *own, *row;
+    uint16_t *stops; /* by link: the lanes that may end there */
+} destinations;
+
+INLINE void set_group(vec *to, double x) { EACH_PART to[v] = splat(x); }
+
+INLINE double group_sum(const vec *x)
+{
+    vec sum = {0};
+    double total = 0;
+    EACH_PART sum += x[v];
+    for (int i = 0; i < LANES; i++) total += sum[i];
+    return total;
+}
+
+INLINE vec factor_entry(const destinations *d, route_factors factors, int64_t e, int64_t i, int v)
+{
+    if (factors == PLAIN) return splat(d->job->factor[e]);
+    if (factors == OWN) return d->own[e][v];
+    return vexp_shifted(d->job->log_factor[e] + (d->V[d->job->pattern.index[e]][v] - d->V[i][v]));
+}
+
+INLINE void substitute(const destinations *shared, route_factors factors, group *restrict x)
+{
+    const destinations d = *shared;
+    const nm_pattern p = d.job->pattern;
+    group sum;
+    for (int64_t i = 0; i < p.size; i++) {
+        EACH_PART sum[v] = x[i][v];
+        for (int64_t e = p.start[i]; e < p.diagonal[i]; e++)
+            EACH_PART sum[v] += factor_entry(&d, factors, e, i, v) * x[p.index[e]][v];
+        EACH_PART x[i][v] = sum[v];
+    }
+    for (int64_t i = p.size - 1; i >= 0; i--) {
+        EACH_PART sum[v] = x[i][v];
+        for (int64_t e = p.start[i + 1] - 1; e > p.diagonal[i]; e--)
+            EACH_PART sum[v] += factor_entry(&d, factors, e, i, v) * x[p.index[e]][v];
+        EACH_PART x[i][v] = sum[v] * factor_entry(&d, factors, p.diagonal[i], i, v);
+    }
+}
+
+INLINE int is_zero(const vec *x)
+{
+    bits any = {0};
+    uint64_t word = 0;
+    EACH_PART any |= (bits)x[v];
+    for (int i = 0; i < LANES; i++) word |= any[i];
+    return !word;
+}
+
+INLINE void substitute_transposed(const destinations *shared, route_factors factors,
+                                  group *restrict x)
+{
+    const destinations d = *shared;
+    const nm_pattern p = d.job->pattern;
+    group own;
+    for (int64_t i = 0; i < p.size; i++) {
+        if (is_zero(x[i])) continue; /* most are: the right side is a few origins */
+        EACH_PART x[i][v] = own[v] = x[i][v] * factor_entry(&d, factors, p.diagonal[i], i, v);
+        for (int64_t e = p.diagonal[i] + 1; e < p.start[i + 1]; e++)
+            EACH_PART x[p.index[e]][v] += factor_entry(&d, factors, e, i, v) * own[v];
+    }
+    for (int64_t i = p.size - 1; i >= 0; i--) {
+        EACH_PART own[v] = x[i][v];
+        for (int64_t e = p.start[i]; e < p.diagonal[i]; e++)
+            EACH_PART x[p.index[e]][v] += factor_entry(&d, factors, e, i, v) * own[v];
+    }
+}
+
+static void multiply_groups(group *restrict x, group *restrict by, int64_t n)
+{
+    for (int64_t k = 0; k < n; k++) EACH_PART x[k][v] *= by[k][v];
+}
+
+/* (I - P) x = x, or (I - P') x = x. */
+static void solve_moves(const destinations *d, int transposed, group *x)
+{
+    if (d->factors == PLAIN) {
+        multiply_groups(x, transposed ? d->inverse : d->V, d->links);
+        if (transposed) substitute_transposed(d, PLAIN, x);
+        else substitute(d, PLAIN, x);
+        multiply_groups(x, transposed ? d->V : d->inverse, d->links);
+    } else if (d->factors == OWN) {
+        if (transposed) substitute_transposed(d, OWN, x);
+        else substitute(d, OWN, x);
+    } else {
+        if (transposed) substitute_transposed(d, IN_LOG_FORM, x);
+        else substitute(d, IN_LOG_FORM, x);
+    }
+}
+
+/* V_i = log(exp(V_i) + sum over entries [from, to) of exp(factor + V_j)) */
+INLINE void add_entries_in_logs(const destinations *d, int64_t i, int64_t from, int64_t to)
+{
+    const double *logs = d->job->log_factor;
+    const int32_t *index = d->job->pattern.index;
+    group *V = d->V, top, sum;
+    bits reached = {0};
+    EACH_PART top[v] = V[i][v];
+    for (int64_t e = from; e < to; e++) EACH_PART top[v] = vmax(logs[e] + V[index[e]][v], top[v]);
+    EACH_PART reached |= (bits)(top[v] > -INFINITY);
+    uint64_t any = 0;
+    for (int lane = 0; lane < LANES; lane++) any |= reached[lane];
+    if (!any || from == to) return;
+    EACH_PART sum[v] = vexp_shifted(V[i][v] - top[v]);
+    for (int64_t e = from; e < to; e++)
+        EACH_PART sum[v] += vexp_shifted(logs[e] + V[index[e]][v] - top[v]);
+    EACH_PART V[i][v] = top[v] + vlog(sum[v]);
+}
+
+/* (I - A) exp(V) = exp(V) */
+static void substitute_in_logs(const destinations *d)
+{
+    const nm_pattern *p = &d->job->pattern;
+    for (int64_t i = 0; i < p->size; i++) add_entries_in_logs(d, i, p->start[i], p->diagonal[i]);
+    for (int64_t i = p->size - 1; i >= 0; i--) {
+        add_entries_in_logs(d, i, p->diagonal[i] + 1, p->start[i + 1]);
+        EACH_PART d->V[i][v] += d->job->log_factor[p->diagonal[i]];
+    }
+}
+
+/* One row of each lane's own LU, as in factor.c. `row` holds row i of P, and is left zero.
+ * Returns whether the pivots are positive. */
+INLINE int eliminate_row(const destinations *d, int64_t i)
+{
+    const nm_pattern p = d->job->pattern;
+    group *restrict row = d->row, *restrict own = d->own, l;
+    for (int64_t e = p.start[i]; e < p.diagonal[i]; e++) {
+        const int32_t k = p.index[e];
+        EACH_PART own[e][v] = l[v] = row[k][v] * own[p.diagonal[k]][v];
+        set_group(row[k], 0);
+        for (int64_t u = p.diagonal[k] + 1; u < p.start[k + 1]; u++)
+            EACH_PART row[p.index[u]][v] += l[v] * own[u][v];
+    }
+    EACH_PART l[v] = pick(row[i][v] < 1 - 1e-12, splat(0), splat(1));
+    EACH_PART row[i][v] = 1.0 / (1.0 - row[i][v]);
+    for (int64_t e = p.diagonal[i]; e < p.start[i + 1]; e++) {
+        EACH_PART own[e][v] = row[p.index[e]][v];
+        set_group(row[p.index[e]], 0);
+    }
+    return is_zero(l);
+}

@@ -1,0 +1,69 @@
+"""Small road networks, and a plain recursive logit that shares no code with netmev."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+
+def city(size, seed=0, one_way=False):
+    """A grid of streets. With `one_way` they lead only east and north, so there is no cycle."""
+    random, graph = np.random.default_rng(seed), nx.MultiDiGraph()
+    for node in range(size * size):
+        graph.add_node(node, x=node % size, y=node // size)
+    for (x0, y0), (x1, y1) in nx.grid_2d_graph(size, size).edges:
+        ends = x0 + size * y0, x1 + size * y1
+        for u, v in [ends] if one_way else [ends, ends[::-1]]:
+            own = {"length": random.uniform(0.8, 1.2), "time": random.uniform(0.5, 2)}
+            graph.add_edge(u, v, kind="main" if random.random() < 0.3 else "side", **own)
+    return graph
+
+
+def random_turns(seed, links=25):
+    """A ring with random further turns, and two links that only end trips."""
+    random = np.random.default_rng(seed)
+    pairs = {(k, (k + 1) % links) for k in range(links)} | {(3, links), (7, links + 1)}
+    pairs |= set(map(tuple, random.integers(links, size=(2 * links, 2)).tolist()))
+    turns = pd.DataFrame(sorted(pairs), columns=["from_link", "to_link"])
+    turns["time"] = random.uniform(1, 2, links + 2)[turns.to_link]
+    turns["left"] = random.integers(2, size=len(turns))
+    turns["kind"] = random.choice(["a", "b"], len(turns))
+    return turns
+
+
+def random_trips(turns, seed, count=40):
+    """Random walks, which may pass their last link earlier."""
+    random, following = np.random.default_rng(seed), turns.groupby("from_link").to_link.agg(list)
+    rows = []
+    for trip in range(count):
+        link = random.choice(following.index)
+        for _ in range(random.integers(1, 9)):
+            rows.append((trip, link))
+            if link not in following:
+                break
+            link = random.choice(following[link])
+    return pd.DataFrame(rows, columns=["trip", "link"])
+
+
+def move_probabilities(turns, utility, destination, mu=None):
+    """By value iteration on dense matrices: V, log P, and the log-probability of stopping."""
+    size = turns[["from_link", "to_link"]].to_numpy().max() + 1
+    mu = np.ones(size) if mu is None else mu
+    v, value = np.full((size, size + 1), -np.inf), np.append(np.full(size, -np.inf), 0)
+    v[turns.from_link, turns.to_link], v[destination, size] = utility, 0
+    for _ in range(3000):
+        before = value.copy()
+        value[:size] = np.logaddexp.reduce(mu[:, None] * (v + value), axis=1) / mu
+        if np.allclose(value, before, rtol=0, atol=1e-15):
+            break
+    with np.errstate(invalid="ignore"):
+        log_p = np.nan_to_num(mu[:, None] * (v + value - value[:size, None]), nan=-np.inf)
+    return value[:size], log_p[:, :size], log_p[:, size]
+
+
+def visits(log_p, origin):
+    return np.linalg.solve(np.eye(len(log_p)) - np.exp(log_p).T, np.eye(len(log_p))[origin])
+
+
+def path_logit(utilities):
+    return np.exp(utilities - logsumexp(utilities))
