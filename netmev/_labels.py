@@ -6,16 +6,47 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ._arrays import Hashes, Ints, mix
 from ._errors import InputError, counted, labels, require_type, show, suggestion
+from ._spelling import (
+    are_plain_integers,
+    as_text,
+    has_na,
+    integer_spellings,
+    is_from_file,
+    same_header,
+    spells_an_integer,
+)
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    """Dates stay dates, and long identifiers with gaps among them stay exact."""
+    frame = table.to_pandas(date_as_object=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        gaps = pa.types.is_integer(column.type) and column.null_count and name in frame.columns
+        if gaps and frame.columns.is_unique and frame[name].abs().max() >= 2**53:
+            frame[name] = pd.array(column.to_pylist())
+    return frame
+
+
+def _as_pandas(frame: Any, name: str) -> Any:
+    """Polars frames and Arrow tables are known by what they can do, so Polars is not imported."""
+    if isinstance(frame, pd.DataFrame | pd.Series) or not hasattr(frame, "__arrow_c_stream__"):
+        return frame
+    try:
+        return from_arrow(pa.table(frame.to_arrow() if hasattr(frame, "to_arrow") else frame))
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"`{name}` cannot be read as a table ({error}).") from None
+
+
 def snapshot(frame: Any, name: str) -> pd.DataFrame:
     """A copy that later changes to `frame` cannot reach."""
-    require_type(frame, pd.DataFrame, name, "a pandas DataFrame")
+    frame = _as_pandas(frame, name)
+    require_type(frame, pd.DataFrame, name, "a pandas DataFrame, a Polars one or an Arrow table")
     if len(frame) == 0:
         raise InputError(f"`{name}` has no rows. Check the filter or the file that it came from.")
     if frame.columns.has_duplicates:
@@ -31,7 +62,15 @@ def row_labels(index: pd.Index) -> pd.Index:
     return index.to_flat_index() if index.is_unique else pd.RangeIndex(len(index))
 
 
+def header_of(frame: pd.DataFrame, column: Any) -> Any:
+    """The column as the frame spells it. A file's may be in another letter case."""
+    if isinstance(column, str) and column not in frame.columns and is_from_file(frame):
+        return same_header(column, frame.columns)
+    return column
+
+
 def column_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Series:
+    column = header_of(frame, column)
     if not isinstance(column, Hashable) or column not in frame.columns:
         raise InputError(
             f"`{table}` has no column {show(column)}.{suggestion(column, frame.columns)}"
@@ -55,9 +94,11 @@ def as_index(values: Any, what: str) -> pd.Index:
     if index.hasnans:
         rows = getattr(values, "index", None)
         where = np.flatnonzero(index.isna())
+        hint = " If NA is a label, read the column as `text`." if has_na(values) else ""
         raise InputError(
             f"{what} has {counted(len(where), 'missing label')} (at "
             f"{labels(rows[where] if isinstance(rows, pd.Index) else where)}). Fill or drop them."
+            + hint
         )
     if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index == index.round()).all():
         index = index.astype(np.int64)
@@ -111,10 +152,31 @@ def kind_of(index: pd.Index) -> str:
     return names.get(inferred, "mixed")
 
 
-def positions(wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str) -> Ints:
-    """Where each wanted label is among the known ones, or -1. Their types must agree."""
+def in_one_spelling(left: pd.Index, right: pd.Index, from_file: bool) -> list[pd.Index] | None:
+    """Labels of two types as text that is equal where they are, if they can be matched.
+
+    Text stands for integers if it had to be text, as beside 01001 or A7. In a file it always does,
+    since the types there are not the user's choice.
+    """
+    sides = left, right
+    kinds = {kind_of(side) for side in sides}
+    if not kinds <= {"text", "numbers", "booleans"} or ("booleans" in kinds and not from_file):
+        return None
+    for text in (side.unique() for side in sides if kind_of(side) == "text"):
+        if not spells_an_integer(text) or (are_plain_integers(text) and not from_file):
+            return None
+    return [integer_spellings(x) if kind_of(x) == "text" else as_text(x) for x in sides]
+
+
+def positions(
+    wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str, from_file: bool = False
+) -> Ints:
+    """Where each wanted label is among the known ones, or -1. Their types must be able to agree."""
     kinds = kind_of(wanted), kind_of(known)
     if kinds[0] != kinds[1] and "mixed" not in kinds and len(wanted) and len(known):
+        code, distinct = wanted.factorize(use_na_sentinel=False)
+        if (text := in_one_spelling(distinct, known, from_file)) and text[1].is_unique:
+            return text[1].get_indexer(text[0])[code]
         raise InputError(
             f"The labels in {wanted_in} are {kinds[0]} (such as {show(wanted[0])}), but those in"
             f" {known_in} are {kinds[1]} (such as {show(known[0])}). Convert them to one type."
@@ -125,10 +187,15 @@ def positions(wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str) 
 
 
 def locate(
-    wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str, rows: pd.Index | None = None
+    wanted: pd.Index,
+    known: pd.Index,
+    wanted_in: str,
+    known_in: str,
+    rows: pd.Index | None = None,
+    from_file: bool = False,
 ) -> Ints:
     """`positions`, where every label must be known."""
-    found = positions(wanted, known, wanted_in, known_in)
+    found = positions(wanted, known, wanted_in, known_in, from_file)
     if (found < 0).any():
         missing = np.flatnonzero(found < 0)
         unknown = wanted[missing].unique()

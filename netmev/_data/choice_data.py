@@ -23,8 +23,10 @@ from .._labels import (
     row_labels,
     snapshot,
 )
+from .._spelling import is_from_file, warn_of_lookalikes
 from .choices import expression, require_amounts, require_constant, with_choices, without_choices
 from .columns import Column
+from .file_keys import align_keys, restore_na
 from .layout import Layout
 from .scenarios import with_columns, with_withdrawn
 from .scope import Scope
@@ -100,17 +102,20 @@ class ChoiceData:
         available, weight: expressions on the columns of any table.
         person: the column of `choices` (or of `situations`) that ties choices into a panel.
         """
-        alternatives = snapshot(alternatives, "alternatives")
         given = {"situations": situations, "offers": offers, "choices": choices}
         frames = {name: snapshot(x, name) for name, x in given.items() if x is not None}
+        alternatives = snapshot(alternatives, "alternatives")
+        align_keys([alternatives, *frames.values()], [alternative, situation, choice], person)
+        from_file = any(map(is_from_file, [alternatives, *frames.values()]))
         keys = require_unique(key_of(alternatives, alternative, "alternatives"), "`alternatives`")
-        known, situation_of = _situations(frames, situation)
+        known, situation_of = _situations(frames, situation, from_file)
 
         tables = Tables.complete(keys, known)
         tables.columns.add_frame(Table.ALTERNATIVES, alternatives)
         if "offers" in frames:
             offered = key_of(frames["offers"], alternative, "offers")
-            which = locate(offered, keys, "`offers`", "`alternatives`", frames["offers"].index)
+            rows = frames["offers"].index
+            which = locate(offered, keys, "`offers`", "`alternatives`", rows, from_file)
             tables, _ = _with_offers(
                 tables, frames["offers"], situation_of["offers"], which, "offers"
             )
@@ -136,14 +141,9 @@ class ChoiceData:
         if count is not None:
             column = Column(column_of(choices, count, "choices"), count)
             amounts = require_amounts(column.numbers, choices.index, f"The count {show(count)}")
-        made = Choices(
-            choices.index,
-            situation_of["choices"],
-            locate(
-                chosen, keys, f"column {show(choice)} of `choices`", "`alternatives`", choices.index
-            ),
-            amounts,
-        )
+        source = f"column {show(choice)} of `choices`"
+        which = locate(chosen, keys, source, "`alternatives`", choices.index, from_file)
+        made = Choices(choices.index, situation_of["choices"], which, amounts)
         persons = None
         if person is not None:
             if person not in list(choices) and person in list(frames.get("situations", ())):
@@ -170,8 +170,11 @@ class ChoiceData:
         available, weight: expressions. A choice has the weight of its own row.
         """
         frame = snapshot(frame, "frame")
+        align_keys([frame], [alternative, situation], person)
         situation_of, situations = factorize(key_of(frame, situation, "frame"))
         alternative_of, alternatives = factorize(key_of(frame, alternative, "frame"))
+        if is_from_file(frame):
+            warn_of_lookalikes(alternatives, alternative)
         tables = Tables.complete(alternatives, situations)
         tables, order = _with_offers(tables, frame, situation_of, alternative_of, "frame")
         tables = _with_keys(tables, situation, alternative, available)
@@ -241,13 +244,18 @@ class ChoiceData:
         if choice is None:
             return cls(without_choices(tables, weight, persons))
 
+        if keys.inferred_type == "string" and "NA" in keys:
+            restore_na(frame, choice)
         chosen = key_of(frame, choice, "frame")
-        which = locate(chosen, keys, f"column {show(choice)}", "`alternatives`", frame.index)
+        source = f"column {show(choice)}"
+        which = locate(chosen, keys, source, "`alternatives`", frame.index, is_from_file(frame))
         made = Choices(frame.index, np.arange(len(frame)), which, np.ones(len(frame)))
         return cls(with_choices(tables, made, weight, persons))
 
 
-def _situations(frames: dict[str, pd.DataFrame], key: Any) -> tuple[pd.Index, dict[str, Ints]]:
+def _situations(
+    frames: dict[str, pd.DataFrame], key: Any, from_file: bool
+) -> tuple[pd.Index, dict[str, Ints]]:
     """The situations' labels, from the first table that has them, and each table's row's one."""
     if key is None:
         if len(frames.get("situations", [0])) > 1:
@@ -261,7 +269,12 @@ def _situations(frames: dict[str, pd.DataFrame], key: Any) -> tuple[pd.Index, di
     known = require_unique(known, "`situations`") if source == "situations" else factorize(known)[1]
     return known, {
         name: locate(
-            wanted, known, f"column {show(key)} of `{name}`", f"`{source}`", frames[name].index
+            wanted,
+            known,
+            f"column {show(key)} of `{name}`",
+            f"`{source}`",
+            frames[name].index,
+            from_file,
         )
         for name, wanted in keys.items()
     }

@@ -20,7 +20,7 @@ from .tables import Choices, Table, Tables
 
 def expression(source: Any, tables: Tables, what: str) -> Node:
     """Parses an expression on columns. A column's exact name needs no backticks."""
-    if isinstance(source, str) and source in tables.columns:
+    if isinstance(source, str) and tables.columns.header(source) in tables.columns:
         return Node("name", (), source)
     node = parse(source, what)
     for name in names_in([node]):

@@ -8,15 +8,26 @@ import pandas as pd
 
 from .._arrays import Floats, Ints
 from .._errors import InputError, show
-from .._labels import as_index, factorize, kind_of, locate
+from .._labels import as_index, factorize, in_one_spelling, kind_of, locate
+from .._spelling import (
+    MISSING,
+    are_truths,
+    has_leading_zeros,
+    is_from_file,
+    numbers_in,
+    warn_of_lookalikes,
+)
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
+_ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_OTHER_DATE = r"[0-9]{1,2}[-./ ]\w{1,9}[-./ ][0-9]{2}|[0-9]{4}[./][0-9]{1,2}[./][0-9]"
 
 
 class Column:
-    def __init__(self, values: Any, name: Any) -> None:
+    def __init__(self, values: Any, name: Any, from_file: bool = False) -> None:
         self.series = pd.Series(values, copy=False)
         self.name = name
+        self.from_file = from_file or is_from_file(values)
 
     @cached_property
     def is_numeric(self) -> bool:
@@ -26,12 +37,30 @@ class Column:
         values = dtype.categories if isinstance(dtype, pd.CategoricalDtype) else self.series
         return pd.api.types.infer_dtype(values, skipna=True) in _NUMERIC
 
+    def spelled_numbers(self, from_file: bool = False) -> Floats | None:
+        """Text as numbers, if it is yes and no, has leading zeros, or comes from a file."""
+        if self.kind != "text":
+            return None
+        code, text = self.coded
+        words = are_truths(text) and text.str.len().min() > 1
+        if not (from_file or self.from_file or words or has_leading_zeros(text)):
+            return None
+        numbers = numbers_in(text)
+        return None if numbers is None else np.append(numbers, np.nan)[code]
+
     @cached_property
     def numbers(self) -> Floats:
         """As doubles, with NaN for whatever is missing or infinite."""
         if not self.is_numeric:
+            if (spelled := self.spelled_numbers()) is not None:
+                return np.where(np.isinf(spelled), np.nan, spelled)
             present = self.series.dropna()
-            odd = present[pd.to_numeric(present.astype(str), errors="coerce").isna().to_numpy()]
+            text = present.astype(str).str.lower()
+            # In a file with decimal commas, those are not what is wrong.
+            text = text.str.replace(r"^(-?[0-9]+),([0-9]+)$", r"\1.\2", regex=True)
+            readable = pd.to_numeric(text, errors="coerce").notna()
+            readable |= text.isin(MISSING) & self.from_file
+            odd = present[~readable.to_numpy()]
             example = odd if len(odd) else present
             where = (
                 f" (row {show(example.index[0])}: {show(example.iloc[0])})" if len(example) else ""
@@ -70,6 +99,8 @@ class Column:
         finite = ~np.isinf(found) if found.dtype.kind == "f" else np.ones(len(found), bool)
         rank = np.full(len(found) + 1, -1)
         rank[:-1][finite], levels = factorize(as_index(found[finite], f"Column {show(self.name)}"))
+        if self.from_file:
+            warn_of_lookalikes(levels, self.name)
         return rank[codes], levels
 
     @property
@@ -92,13 +123,48 @@ def _by_category(column: Column, ordered: Column) -> Floats:
     return np.append(place, np.nan)[code]
 
 
+def _as_numbers(column: Column, other: Column, ordered: bool) -> Column:
+    """Text that is compared as numbers: 'yes' with 1, and '08' in an order. Codes are not."""
+    if column.kind != "text" or (other.kind != "numbers" and not ordered):
+        return column
+    if not ordered and has_leading_zeros(column.coded[1]):
+        return column
+    numbers = column.spelled_numbers(other.from_file)
+    if numbers is None or (other.kind != "numbers" and other.spelled_numbers(True) is None):
+        return column
+    exact = ordered or not (np.abs(numbers) >= 2**53).any()
+    return Column(numbers, column.name) if exact else column
+
+
+def _require_one_date_format(left: Column, right: Column) -> None:
+    for one, other in (left, right), (right, left):
+        if one.coded[1][:100].str.match(_ISO_DATE).any():
+            odd = other.coded[1][other.coded[1].str.match(_OTHER_DATE)]
+            if len(odd):
+                raise InputError(
+                    f"{show(other.name)} has the date {show(odd[0])}, and is compared with"
+                    f" {show(one.name)}. Write dates as 2024-12-31."
+                )
+
+
 def joint_ranks(left: Column, right: Column, ordered: bool) -> tuple[Floats, Floats]:
     """Two columns as numbers that compare as their values do."""
     for column in left, right:
         if ordered and getattr(column.series.dtype, "ordered", False):
             return _by_category(left, column), _by_category(right, column)
+    from_file = left.from_file or right.from_file
+    left = _as_numbers(left, right, ordered)
+    right = _as_numbers(right, left, ordered)
     sides = [left.coded[1], right.coded[1]]
     kinds = [left.kind, right.kind]
+    if kinds == ["text", "text"]:
+        _require_one_date_format(left, right)
+    elif sorted(kinds) == ["numbers", "text"] and not ordered:
+        # A stray word among numbers is a fault, unless they are codes or meet another column.
+        codes = has_leading_zeros(sides[kinds.index("text")])
+        keys = from_file and min(len(left.series), len(right.series)) > 1
+        if (codes or keys) and (spelled := in_one_spelling(sides[0], sides[1], from_file)):
+            sides, kinds = spelled, ["text", "text"]
     if sorted(kinds) == ["dates", "text"]:
         text = kinds.index("text")
         try:
@@ -111,8 +177,8 @@ def joint_ranks(left: Column, right: Column, ordered: bool) -> tuple[Floats, Flo
         {"numbers", "text", "dates"} >= set(kinds) and kinds[0] != kinds[1] and all(map(len, sides))
     ):
         raise InputError(
-            f"{show(left.name)} holds {kinds[0]} (such as {show(sides[0][0])}) and is compared with"
-            f" {show(right.name)}, which holds {kinds[1]}. Convert them to one type."
+            f"{show(left.name)} holds {kinds[0]} (such as {show(sides[0][-1])}) and is compared"
+            f" with {show(right.name)}, which holds {kinds[1]}. Convert them to one type."
         )
     both = sides[0].astype(object).append(sides[1].astype(object))
     if ordered:

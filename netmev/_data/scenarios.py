@@ -27,6 +27,7 @@ _SOURCES = {
 def with_columns(tables: Tables, changes: Mapping[str, Any]) -> Tables:
     columns = tables.columns.copy()
     for name, source in changes.items():
+        name = tables.columns.header(name)
         table = tables.columns[name][0]
         node = expression(source, tables, f"The new {name!r}")
         for used in names_in([node]):

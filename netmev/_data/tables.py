@@ -10,6 +10,7 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints
 from .._errors import InputError, show, suggestion
 from .._expressions.nodes import Node
+from .._spelling import is_from_file, same_header
 from .columns import Column
 
 LABEL = "label of the alternative"  # a column that all data have
@@ -28,20 +29,28 @@ class Catalogue:
     def __init__(self) -> None:
         self._homes: dict[Any, list[tuple[Table, Any, Ints | None]]] = {}
         self._read: dict[Any, tuple[Table, Column]] = {}
+        self.from_file = False  # then a name may be in another letter case than its header
 
     def add_frame(self, table: Table, frame: pd.DataFrame, order: Ints | None = None) -> None:
         """`order` gives the frame's rows in the table's order."""
+        self.from_file |= is_from_file(frame)
         for name in frame.columns:
             self._homes.setdefault(name, []).append((table, frame, order))
 
     def put(self, table: Table, name: Any, values: Any) -> None:
         """Makes this the one column of that name."""
         self._homes[name] = [(table, None, None)]
-        self._read[name] = table, Column(values, name)
+        self._read[name] = table, Column(values, name, self.from_file)
+
+    def header(self, name: Any) -> Any:
+        """The name as the tables spell it."""
+        exact = name in self._homes or not self.from_file
+        return name if exact else same_header(name, self._homes)
 
     def copy(self) -> "Catalogue":
         other = Catalogue()
         other._homes, other._read = dict(self._homes), dict(self._read)
+        other.from_file = self.from_file
         return other
 
     def __contains__(self, name: Any) -> bool:
@@ -49,13 +58,14 @@ class Catalogue:
 
     def require(self, name: str, others: Any = ()) -> None:
         """`others` are the further names that the user may have meant."""
-        if name not in self._homes:
+        if self.header(name) not in self._homes:
             raise InputError(
                 f"Unknown name {name!r}: it is no column, definition or declared parameter."
                 f"{suggestion(name, [*self._homes, *others])}"
             )
 
     def __getitem__(self, name: Any) -> tuple[Table, Column]:
+        name = self.header(name)
         if name not in self._read:
             self.require(name)
             (table, frame, order), *rest = self._homes[name]
@@ -65,7 +75,7 @@ class Catalogue:
                     " both have such a column. Rename or drop one."
                 )
             series = frame[name] if order is None else frame[name].take(order)
-            self._read[name] = table, Column(series, name)
+            self._read[name] = table, Column(series, name, self.from_file)
         return self._read[name]
 
 

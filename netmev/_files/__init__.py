@@ -1,0 +1,5 @@
+"""Tables from files, as people really save them."""
+
+from .table import read_table
+
+__all__ = ["read_table"]

@@ -1,0 +1,116 @@
+"""Where a table lies among the rows of a file: below its title, and above its notes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._arrays import Ints
+from .._errors import InputError, show
+
+SAMPLE_ROWS = 200
+SPACES = " \t\n\0\xa0\u202f\u3000\u200b\ufeff"
+_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?")
+_REMEDY = "Give `header`, the number of the line with the columns' names."
+
+Row = Sequence[str]
+
+
+def filled(row: Row) -> set[int]:
+    return {i for i, cell in enumerate(row) if cell.strip(SPACES)}
+
+
+def is_words(row: Row) -> bool:
+    return not any(_NUMBER.fullmatch(cell.strip(SPACES)) for cell in row)
+
+
+def find_header(rows: Sequence[Row], lines: Sequence[int]) -> int:
+    """The first row that names every column in regular use. The first may be an unnamed index."""
+    present = [(i, cells) for i, row in enumerate(rows) if (cells := filled(row))]
+    if not present:
+        raise InputError("It is empty.")
+    below = [cells for _, cells in present[len(present) // 2 :]]
+    counts = Counter(column for cells in below for column in cells)
+    used = {column for column, count in counts.items() if 2 * count > len(below)}
+    used = used if len(used) > 1 else set(counts)
+    named = used - {min(used)} or used
+    full = [i for i, cells in present if cells >= named] or [present[0][0]]
+    first = full[0]
+    for i in full[1:]:  # a title or a comment that happens to be as wide as the table
+        apart = not filled(rows[i - 1]) or rows[first][0].startswith("#")
+        if not apart or not is_words(rows[i]) or all(is_words(rows[k]) for k in full[-3:]):
+            break
+        first = i
+
+    # A header with a gap in it would be taken for a title, and the first data for the header.
+    before = filled(rows[first - 1]) if first else set()
+    if before and is_words(rows[first - 1]) and 2 * len(before & used) > len(used):
+        if not is_words(rows[first]):
+            return first - 1
+        if all(is_words(rows[k]) for k in full[:3]):
+            raise InputError(f"Line {lines[first - 1]} or {lines[first]} is the header. {_REMEDY}")
+    names = [rows[first][i] for i in sorted(filled(rows[first]))]
+    if all(_NUMBER.fullmatch(name.strip(SPACES)) for name in names):
+        raise InputError(
+            f"It has no header: line {lines[first]} holds only numbers, such as {show(names[0])}."
+            " Add a line of names, or give `header` if these are the names."
+        )
+    return first
+
+
+def header_row(rows: Sequence[Row], lines: Sequence[int], header: int | None) -> int:
+    if header is None:
+        return find_header(rows, lines)
+    if header not in lines or not filled(rows[lines.index(header)]):
+        raise InputError(f"`header` is {header}, but that line is empty. The first line is 1.")
+    return lines.index(header)
+
+
+def _rows_with(cells: Row, columns: Sequence[pa.ChunkedArray]) -> Ints:
+    """The rows that hold just these cells. Columns of numbers are the quickest to rule them out."""
+    rows = None
+    for cell, column in sorted(zip(cells, columns, strict=True), key=lambda x: _is_text(x[1])):
+        part = column if rows is None else column.take(rows)
+        if _is_text(column):
+            same = pc.equal(pc.utf8_trim(part, SPACES).fill_null(""), cell)
+        elif not cell:
+            same = pc.is_null(part)
+        elif cell.isdecimal():
+            same = pc.equal(part.cast(pa.string()), cell).fill_null(False)
+        else:
+            return np.zeros(0, np.int64)
+        found = np.flatnonzero(same.to_numpy(zero_copy_only=False))
+        rows = found if rows is None else rows[found]
+        if not len(rows):
+            break
+    assert rows is not None
+    return rows
+
+
+def _is_text(column: pa.ChunkedArray) -> bool:
+    return bool(column.type == pa.string())
+
+
+def data_rows(names: Row, columns: Sequence[pa.ChunkedArray]) -> Ints | None:
+    """All but blank rows, repeats of the header, and notes below a blank row. None for all."""
+    count = len(columns[0])
+    blank = _rows_with([""] * len(columns), columns)
+    keep = np.ones(count, bool)
+    keep[blank] = False
+    if len(columns) > 1:
+        keep[_rows_with([name.strip(SPACES) for name in names], columns)] = False
+        start = max(0, count - SAMPLE_ROWS)
+        tail = zip(
+            *(x.slice(start).cast(pa.string()).fill_null("").to_pylist() for x in columns),
+            strict=True,
+        )
+        for i, row in reversed(list(enumerate(tail, start))):
+            cells = filled(row)
+            if len(cells) > 1 or not is_words(row):
+                break
+            if not cells and i > 0:
+                keep[i:] = False
+    return None if keep.all() else np.flatnonzero(keep)
