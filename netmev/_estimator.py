@@ -1,7 +1,7 @@
 """What a model asks of whatever estimates it, and the answer for a model without mixing."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import pandas as pd
 
@@ -40,30 +40,32 @@ class Options:
 
 
 class Estimator(Protocol):
-    def bind(self, data: Any, solver: str) -> Objective: ...
+    """One model on one data set."""
 
-    def loglikelihood(self, data: Any, params: pd.Series) -> float: ...
+    def bind(self, solver: str) -> Objective: ...
 
-    def fit(self, data: Any, options: Options) -> Fitted: ...
+    def loglikelihood(self, params: pd.Series) -> float: ...
+
+    def fit(self, options: Options) -> Fitted: ...
 
 
 class PlainEstimator:
-    def __init__(self, compiler: Compiler) -> None:
-        self._compiler = compiler
+    def __init__(self, compiler: Compiler, data: ChoiceData) -> None:
+        self._compiler, self._data = compiler, data
 
-    def bind(self, data: ChoiceData, solver: str) -> Likelihood:
-        return Likelihood(self._compiler.engine(data, estimating=True), solver)
+    def bind(self, solver: str) -> Likelihood:
+        return Likelihood(self._compiler.engine(self._data, estimating=True), solver)
 
-    def loglikelihood(self, data: ChoiceData, params: pd.Series) -> float:
-        return loglikelihood_at(self._compiler.engine(data, estimating=True), params)
+    def loglikelihood(self, params: pd.Series) -> float:
+        return loglikelihood_at(self._compiler.engine(self._data, estimating=True), params)
 
-    def fit(self, data: ChoiceData, options: Options) -> Fitted:
+    def fit(self, options: Options) -> Fitted:
         if options.method in ("adaptive", "em"):
             raise InputError(
                 f"method={options.method!r} is for models with `random` terms or `classes`. Use"
                 " method='trust-constr'."
             )
-        engine = self._compiler.engine(data, estimating=True, shifted=options.constants)
+        engine = self._compiler.engine(self._data, estimating=True, shifted=options.constants)
         engine.require_listed_members()
         kind = ContractedLikelihood if options.constants else Likelihood
         likelihood = kind(engine, start=options.start_for(engine.parameters))

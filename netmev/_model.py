@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -28,7 +28,11 @@ from ._network.network import Network
 from ._parameter import Parameter
 from ._result import Fit
 
+if TYPE_CHECKING:
+    from ._cluster import PartitionedData
+
 Params: TypeAlias = Mapping[str, float] | pd.Series
+Data: TypeAlias = "ChoiceData | PartitionedData"
 
 
 class Model:
@@ -69,7 +73,7 @@ class Model:
 
     def fit(
         self,
-        data: ChoiceData,
+        data: Data,
         method: str = "trust-constr",
         start: Params | Fit | None = None,
         *,
@@ -78,6 +82,7 @@ class Model:
         max_iterations: int = 500,
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        client: Any = None,
     ) -> Fit:
         """Maximum likelihood under the bounds and the network's constraints.
 
@@ -90,6 +95,7 @@ class Model:
         accuracy: with "adaptive", use as many draws as give the log-likelihood this 90% margin.
         progress: whether to report iterations on standard error. By default long fits do.
         checkpoint: a file that keeps the best point so far. A fit that finds it resumes.
+        client: a `dask.distributed.Client`, among whose workers the data are divided.
 
         Ctrl-C returns the best point so far. A fit that did not converge, or whose parameters are
         not all identified, comes with an `EstimationWarning`.
@@ -112,26 +118,31 @@ class Model:
             max_iterations=max_iterations,
             watcher=Watcher(progress, checkpoint),
         )
-        fit = Fit(*self._estimator().fit(data, options))
+        fit = Fit(*self._estimator(data, client).fit(options))
         if fit.problems:
             warnings.warn(" ".join(fit.problems), EstimationWarning, stacklevel=2)
         return fit
 
-    def bind(self, data: ChoiceData, *, solver: str = "sweep") -> Objective:
+    def bind(self, data: Data, *, solver: str = "sweep", client: Any = None) -> Objective:
         """The compiled log-likelihood, for any optimiser.
 
         solver: "splu" has SciPy factorise each situation's I - P for `value_and_gradient`.
+        client: as in `fit`. Its workers keep the data for as long as you keep the result.
         """
-        return self._estimator().bind(data, solver)
+        return self._estimator(data, client).bind(solver)
 
-    def loglikelihood(self, data: ChoiceData, params: Params) -> float:
+    def loglikelihood(self, data: Data, params: Params, *, client: Any = None) -> float:
         """Fixed parameters may be left out of `params`."""
-        return self._estimator().loglikelihood(data, as_series(params))
+        return self._estimator(data, client).loglikelihood(as_series(params))
 
-    def _estimator(self) -> Estimator:
+    def _estimator(self, data: Data, client: Any) -> Estimator:
+        if client is not None or not isinstance(data, ChoiceData):
+            from ._cluster.estimator import ClusterEstimator  # slow to import
+
+            return ClusterEstimator(self._compiler, data, client)
         if isinstance(self._compiler, MixedCompiler):
-            return MixedEstimator(self._compiler)
-        return PlainEstimator(self._compiler)
+            return MixedEstimator(self._compiler, data)
+        return PlainEstimator(self._compiler, data)
 
     def at(self, params: Params, *, constants: pd.Series | None = None) -> Forecaster:
         """A forecaster at the given values, with no estimation.

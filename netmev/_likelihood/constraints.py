@@ -207,6 +207,14 @@ class Constraints:
     def feasible(self, x: Floats) -> bool:
         return bool((self.gaps(x) >= -TOLERANCE).all())
 
+    def infeasibility(self) -> InputError:
+        involved = list(dict.fromkeys(self.labels[self.bound_count :]))
+        return InputError(
+            "No values satisfy the bounds, the fixed parameters and the network's rules"
+            f" together ({listing(involved, len(involved), '; ', 10)}). A scale must be at"
+            " least its parent's."
+        )
+
     def snap(self, x: Floats, unit: Floats) -> Floats:
         """Puts whatever is within rounding of a bound, or of its parent's scale, exactly on it."""
         near = TOLERANCE * np.maximum(unit, np.abs(x))

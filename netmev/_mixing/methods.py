@@ -29,18 +29,18 @@ def _driver(method: str, constants: Contraction | None) -> Driver | None:
 
 
 class MixedEstimator:
-    def __init__(self, compiler: MixedCompiler) -> None:
-        self._compiler = compiler
+    def __init__(self, compiler: MixedCompiler, data: ChoiceData) -> None:
+        self._compiler, self._data = compiler, data
 
-    def bind(self, data: ChoiceData, solver: str) -> MixedLikelihood:
+    def bind(self, solver: str) -> MixedLikelihood:
         require_option(solver, ["sweep"], "solver")
-        return self._compiler.likelihood(data, None)
+        return self._compiler.likelihood(self._data, None)
 
-    def loglikelihood(self, data: ChoiceData, params: pd.Series) -> float:
-        return self._compiler.simulator(data).loglikelihood(params)
+    def loglikelihood(self, params: pd.Series) -> float:
+        return self._compiler.simulator(self._data).loglikelihood(params)
 
-    def fit(self, data: ChoiceData, options: Options) -> Fitted:
-        compiler = self._compiler
+    def fit(self, options: Options) -> Fitted:
+        compiler, data = self._compiler, self._data
         _check(options, compiler.mixing)
         if options.constants:
             compiler = with_constants(compiler, data)

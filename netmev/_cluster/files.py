@@ -1,0 +1,190 @@
+"""Partitions that the workers read for themselves. Each joins its files into one ChoiceData."""
+
+import posixpath
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import starts
+from .._data.choice_data import ChoiceData
+from .._data.tables import LABEL, Table, Tables
+from .._errors import InputError, counted, listing, show
+from .._expressions.nodes import names_in
+from .._expressions.parse import parse
+from .._labels import column_of, key_of
+from .parquet import Listing, Location, balance, list_files, with_index
+from .source import Needs, near_misses, union
+from .team import Stage, Team
+
+_KEYS = ("situation", "alternative", "person", "choice", "chosen", "count")
+
+
+@dataclass(frozen=True)
+class Files:
+    """The arguments of ChoiceData.from_<layout>, with locations in place of some frames."""
+
+    layout: str
+    lead: str  # the argument that is partitioned
+    locations: dict[str, Location]  # the lead's among them
+    options: dict[str, Any]
+    changes: tuple[tuple[str, Any], ...] = ()  # methods of ChoiceData, each with its argument
+    sorted_output = True
+
+    def load(self, team: Team, needs: Needs) -> Stage:
+        listings = team.run(_list, self.locations, self.lead)
+        whole = listings[self.lead]
+        names = [*needs.names, *self._own_names()]
+        own = balance([file.rows for file in whole.files], team.threads)
+        frames = Stage(
+            team,
+            [i for i, files in enumerate(own) if files],
+            lambda i: partial(_read, self, listings | {self.lead: whole.only(own[i])}, names),
+        )
+        person, situation = self.options["person"], self.options.get("situation")
+        panel = needs.persons and person is not None
+        if self.layout != "wide" and (self.lead != "choices" or (needs.situations and not panel)):
+            if situation is not None:
+                frames.combine(partial(_labels_by_file, situation), partial(_apart, "situation"))
+            elif len(whole.files) > 1:
+                raise InputError(
+                    "Without `situation`, all files hold the same situation, and this needs each"
+                    " situation within one file. Give `situation` or `person`, or use one machine."
+                )
+        if panel:
+            frames.combine(partial(_labels_by_file, person), partial(_apart, "person"))
+        everything = frames.combine(_alternatives, union) if self.layout == "long" else None
+        return frames.then(_build, everything)
+
+    def unchosen(self, team: Team) -> list[pd.Index]:
+        key = self.options.get("situation")
+        for name in ("situations", "offers") if key is not None and self.lead == "choices" else ():
+            if name in self.locations:
+                return [team.run(_all_situations, self.locations[name], key, name)]
+            if self.options[name] is not None:
+                return [key_of(self.options[name], key, name).unique()]
+        return []
+
+    def _own_names(self) -> list[Any]:
+        """What the keys, the availability, the weight and the scenario use."""
+        names = [self.options[key] for key in _KEYS if self.options.get(key) is not None]
+        available = self.options["available"]
+        texts = [*(available.values() if isinstance(available, Mapping) else [available])]
+        for method, argument in self.changes:
+            texts += [*argument, *argument.values()] if method == "assign" else []
+        for text in [*texts, self.options["weight"]]:
+            if isinstance(text, str):
+                try:
+                    names += [text, *names_in([parse(text, "")])]
+                except InputError:  # a column's exact name, or a fault that ChoiceData will name
+                    names.append(text)
+        return names
+
+
+@dataclass(frozen=True)
+class Frames:
+    """One worker's rows."""
+
+    source: Files
+    frames: dict[str, pd.DataFrame]
+    listing: Listing  # of the lead
+
+
+def _list(locations: dict[str, Location], lead: str) -> dict[str, Listing]:
+    listings = {name: list_files(location) for name, location in locations.items()}
+    return listings | {lead: with_index(listings[lead])}
+
+
+def _read(source: Files, listings: dict[str, Listing], names: list[Any]) -> Frames:
+    """The other tables by situation give only the rows of the lead's situations."""
+    texts = [name for name in names if isinstance(name, str)]
+    stored = [name for x in listings.values() for name in x.schema.names]
+    wanted = [*texts, *near_misses(texts, stored)]
+    lead, key = listings[source.lead], source.options.get("situation")
+    for role in ("situation", "choice", "chosen", "count"):
+        if source.options.get(role) is not None:
+            column_of(pd.DataFrame(columns=lead.schema.names), source.options[role], source.lead)
+    frames = {source.lead: lead.read(wanted)}
+    if "alternatives" in listings:
+        frames["alternatives"] = listings["alternatives"].read(wanted)
+    for name in ("situations", "offers") if source.layout == "tables" else ():
+        if name != source.lead and (name in listings or source.options[name] is not None):
+            here = None if key is None else key_of(frames[source.lead], key, source.lead).unique()
+            frame = source.options[name]
+            if name in listings:
+                frame = listings[name].read(wanted, key, here)
+            elif here is not None:
+                frame = frame[key_of(frame, key, name).isin(here)]
+            frames[name] = frame
+    return Frames(source, frames, lead)
+
+
+def _all_situations(location: Location, key: Any, name: str) -> pd.Index:
+    return key_of(list_files(location).read([key]), key, name).unique()
+
+
+def _labels_by_file(key: Any, own: Frames) -> list[tuple[str, pd.Index]]:
+    lead, situations = own.source.lead, own.frames.get("situations")
+    frame = own.frames[lead]
+    if key not in frame.columns and situations is not None and key in situations.columns:
+        by = own.source.options["situation"]  # the person is a column of the situations
+        person = pd.Series(
+            key_of(situations, key, "situations"), key_of(situations, by, "situations")
+        )
+        found = pd.Index(person[~person.index.duplicated()].reindex(key_of(frame, by, lead)))
+    else:
+        found = key_of(frame, key, lead)
+    files = own.listing.files
+    first = starts(np.array([file.rows for file in files]))
+    return [(x.path, found[first[i] : first[i + 1]].unique().dropna()) for i, x in enumerate(files)]
+
+
+def _apart(kind: str, *parts: list[tuple[str, pd.Index]]) -> None:
+    paths, found = zip(*sorted(chain(*parts), key=itemgetter(0)), strict=True)
+    every = found[0].append(list(found[1:]))
+    split = every[every.duplicated()].unique()
+    if not len(split):
+        return
+    folder = posixpath.commonpath(paths)
+    names = [show(posixpath.relpath(path, folder)) for path in paths]
+    file = np.repeat(np.arange(len(paths)), [len(x) for x in found])
+    shown = (f"{show(x)} in {' and '.join(names[i] for i in file[every == x][:2])}" for x in split)
+    raise InputError(
+        f"Each {kind} must lie within one file, but"
+        f" {counted(len(split), f'{kind} is', f'{kind}s are')} in several"
+        f" ({listing(shown, len(split), '; ')}). Write the files again, divided by {kind}."
+    )
+
+
+def _alternatives(own: Frames) -> pd.Index:
+    return key_of(own.frames["frame"], own.source.options["alternative"], "frame").unique()
+
+
+def _build(alternatives: pd.Index | None, own: Frames) -> ChoiceData:
+    source = own.source
+    data = getattr(ChoiceData, f"from_{source.layout}")(**source.options | own.frames)
+    if alternatives is not None:
+        data = ChoiceData(_widened(data._tables, alternatives, source.options["alternative"]))
+    for method, argument in source.changes:
+        data = data.assign(**argument) if method == "assign" else data.without(argument)
+    return data
+
+
+def _widened(tables: Tables, alternatives: pd.Index, key: Any) -> Tables:
+    """A long table that also lists the alternatives that only other partitions offer."""
+    place, columns = alternatives.get_indexer(tables.alternatives), tables.columns.copy()
+    for name in LABEL, key:
+        columns.put(Table.ALTERNATIVES, name, alternatives)
+    choices = tables.choices
+    return replace(
+        tables,
+        alternatives=alternatives,
+        offer_alternative=place[tables.offer_alternative].astype(np.int32),
+        columns=columns,
+        choices=choices and replace(choices, alternative=place[choices.alternative]),
+    )

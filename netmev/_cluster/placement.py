@@ -1,0 +1,69 @@
+"""Puts a model beside each partition of the data, with that partition's draws."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Ints
+from .._data.choice_data import ChoiceData
+from .._expressions.nodes import names_in
+from .._likelihood.engine import Compiler
+from .._mixing.compiler import MixedCompiler
+from .._mixing.draws import Draws
+from .._mixing.persons import RANK, Owners, require_row_for_each
+from .source import Needs, Source, union
+from .team import Stage, Team
+
+
+@dataclass(frozen=True)
+class Placed:
+    compiler: Compiler
+    data: ChoiceData
+
+
+def place(team: Team, source: Source, compiler: Compiler, estimating: bool) -> Stage:
+    """A `Placed` for each member."""
+    spec = compiler.spec
+    names = [*names_in(spec.nodes), *spec.definitions]
+    if not isinstance(compiler, MixedCompiler):
+        needs = Needs(names, persons=estimating, situations=not estimating)
+        return source.load(team, needs).then(Placed, compiler)
+
+    mixing, draws = compiler.mixing, compiler.mixing.draws
+    names += names_in([mixing.measurement, *mixing.tastes.values(), *mixing.shifts])
+    loaded = source.load(team, Needs([*names, *mixing.indicators], estimating, situations=True))
+    if draws._array is None and (draws.scramble or draws.shared or not estimating):
+        return loaded.then(Placed, compiler)
+
+    # These draws go by an owner's rank among all owners, where the others go by label.
+    found, personal = zip(*loaded.ask(_owners), strict=True)
+    everyone = union(*found, *([] if any(personal) else source.unchosen(team)))
+    if estimating:
+        require_row_for_each(draws, len(everyone))
+    elif draws._array is not None and len(draws._array) != len(everyone):
+        return loaded.then(Placed, compiler.with_draws(Draws(count=draws.count)))
+    ranks = dict(zip(loaded.members, map(everyone.get_indexer, found), strict=True))
+
+    def work(i: int) -> partial[Placed]:
+        if draws._array is None:
+            return partial(_ranked, compiler, ranks[i])
+        rows = draws._array[ranks[i]] if len(ranks[i]) else draws._array[:1]
+        return partial(Placed, compiler.with_draws(Draws.from_array(rows)))
+
+    return Stage(team, loaded.members, work, loaded)
+
+
+def _owners(data: ChoiceData) -> tuple[pd.Index, bool]:
+    """Their labels, and whether they are persons."""
+    tables = data._tables
+    person = tables.situation_person if tables.choices is None else tables.choices.person
+    return Owners.of(tables).labels, person is not None
+
+
+def _ranked(compiler: Compiler, ranks: Ints, data: ChoiceData) -> Placed:
+    tables = data._tables
+    owners, columns = Owners.of(tables), tables.columns.copy()
+    columns.put(owners.table, RANK, ranks[owners.code].astype(np.float64))
+    return Placed(compiler, ChoiceData(replace(tables, columns=columns)))

@@ -1,0 +1,103 @@
+"""Cuts data in the client's memory into partitions of about equal work."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from .._data.choice_data import ChoiceData
+from .._data.layout import Layout
+from .._data.tables import LABEL, Catalogue, Choices, Table, Tables
+from .._expressions.nodes import names_in
+from .source import Needs, near_misses
+from .team import Stage, Team
+
+_SITUATION_COST = 8  # in alternatives
+
+
+class Slices:
+    sorted_output = False
+
+    def __init__(self, data: ChoiceData) -> None:
+        self.data = data
+
+    def load(self, team: Team, needs: Needs) -> Stage:
+        tables, choices = self.data._tables, self.data._tables.choices
+        wanted = [*needs.names, *names_in(tables.available), LABEL]
+        names = [name for name in dict.fromkeys(wanted) if name in tables.columns]
+        hints = near_misses(wanted, list(tables.columns._homes))
+        cost = Layout.of(tables).sizes + _SITUATION_COST
+
+        # A unit is a person, a row of `choices`, or else a situation.
+        unit = None
+        if choices is not None and needs.persons:
+            counts = choices.weighted_count > 0
+            own = any(tables.columns[name][0] == Table.CHOICES for name in names)
+            if choices.person is not None or (own and not needs.situations):
+                unit = np.arange(len(counts)) if choices.person is None else choices.person
+                cost = np.bincount(unit, cost[choices.situation] * counts)
+            else:
+                cost = cost * (np.bincount(choices.situation, counts, len(cost)) > 0)
+        member = _cut(cost, team.threads)
+
+        def work(i: int) -> partial[ChoiceData]:
+            rows = np.zeros(0, np.intp)
+            if choices is not None:
+                rows = np.flatnonzero(member[choices.situation if unit is None else unit] == i)
+            situations = np.flatnonzero(member == i)
+            if choices is not None and unit is not None:
+                situations = np.unique(choices.situation[rows])
+            return partial(ChoiceData, _take(tables, situations, rows, names, hints))
+
+        return Stage(team, np.unique(member).tolist(), work)
+
+    def unchosen(self, team: Team) -> list[pd.Index]:
+        return []
+
+
+def _cut(cost: Floats, threads: list[int]) -> Ints:
+    """Each unit's member: consecutive runs, with costs in proportion to the members' threads."""
+    ends = np.cumsum(threads[:-1]) * (cost.sum() / sum(threads))
+    return np.searchsorted(ends, np.cumsum(cost) - cost / 2)
+
+
+def _take(
+    tables: Tables, situations: Ints, rows: Ints, names: list[str], hints: list[str]
+) -> Tables:
+    """Some situations in increasing order, some rows of `choices` in them, and some columns."""
+    layout = Layout.of(tables).take(situations).drop_unused_menus()
+    kept = {Table.SITUATIONS: situations, Table.CHOICES: rows, Table.OFFERS: layout.offer_row}
+    columns = Catalogue()
+    columns.add_frame(Table.ALTERNATIVES, pd.DataFrame(columns=hints))
+    for name in names:
+        table, column = tables.columns[name]
+        own = kept.get(table)
+        columns.put(table, name, column.series if own is None else column.series.take(own))
+    choices, weight, person = tables.choices, tables.situation_weight, tables.situation_person
+    return replace(
+        tables,
+        situations=tables.situations[situations],
+        menu=layout.menu,
+        menu_start=layout.menu_start,
+        offer_alternative=layout.offer_alternative,
+        columns=columns,
+        choices=None if choices is None else _take_choices(choices, rows, situations),
+        situation_weight=None if weight is None else weight[situations],
+        situation_person=None if person is None else person[situations],
+    )
+
+
+def _take_choices(choices: Choices, rows: Ints, situations: Ints) -> Choices:
+    some = Choices(
+        choices.index[rows],
+        np.searchsorted(situations, choices.situation[rows]),
+        choices.alternative[rows],
+        choices.count[rows],
+        None if choices.weight is None else choices.weight[rows],
+    )
+    if choices.person is None or choices.persons is None:
+        return some
+    present, person = np.unique(choices.person[rows], return_inverse=True)
+    return replace(some, person=person, persons=choices.persons[present])

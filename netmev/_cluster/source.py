@@ -1,0 +1,42 @@
+"""Where partitions come from."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from .._labels import factorize
+from .team import Stage, Team
+
+
+@dataclass(frozen=True)
+class Needs:
+    names: list[str]  # those that are columns must be there
+    persons: bool = False  # each person must lie within one partition
+    situations: bool = False  # likewise, but a panel needs only its persons whole
+
+
+class Source(Protocol):
+    sorted_output: bool  # whether results by situation need sorting to be in one machine's order
+
+    def load(self, team: Team, needs: Needs) -> Stage:
+        """A ChoiceData for each member. They all list the same alternatives."""
+
+    def unchosen(self, team: Team) -> list[pd.Index]:
+        """Labels that include the situations that `load` left out, since nobody chose there."""
+
+
+def union(*parts: pd.Index) -> pd.Index:
+    """Sorted, as on one machine."""
+    first, *rest = [part for part in parts if len(part)] or parts
+    return factorize(first.append(rest))[1]
+
+
+def near_misses(wanted: Sequence[str], columns: Sequence[Any]) -> list[str]:
+    """The unwanted columns that an error about an unknown name might suggest."""
+    others = {str(name).lower(): name for name in columns if name not in wanted}
+    unknown = [name for name in wanted if name not in columns][:100]
+    near = (difflib.get_close_matches(name.lower(), others, n=1) for name in unknown)
+    return list(dict.fromkeys(others[match] for matches in near for match in matches))

@@ -1,0 +1,1 @@
+"""A package, so that its cluster closes as soon as these tests end."""
