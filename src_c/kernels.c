@@ -3,6 +3,7 @@
 #include "workspace.h"
 
 #include "elementwise.c"
+#include "normal.c"
 #include "program.c"
 #include "tile.c"
 #include "cycles.c"
@@ -15,15 +16,19 @@
 #include "forecast.c"
 #include "simulate.c"
 #include "prepare.c"
+#include "lanes.h"
+#include "lane_logit.c"
+#include "lane_network.c"
 #include "panel.c"
+#include "survey.c"
 #include "solve.c"
 #include "route_solves.c"
 #include "route_values.c"
 #include "routes.c"
 
 #define TABLE(isa)                                                                                 \
-    const nm_kernels nm_kernels_##isa = {#isa, workspace_new, workspace_free, apply,               \
-                                         run,  run_split,     run_routes}
+    const nm_kernels nm_kernels_##isa = {                                                          \
+        #isa, workspace_new, workspace_free, apply, normal_quantiles, run, run_split, run_routes}
 #define EXPANDED_TABLE(isa) TABLE(isa)
 
 EXPANDED_TABLE(NM_ISA);

@@ -107,6 +107,16 @@ typedef struct {
     const int32_t *index;
 } nm_pattern;
 
+/* A small acyclic network by parent. Nodes are all its nests, then all the data's alternatives. */
+typedef struct {
+    int64_t nests, alternatives; /* 0 when there is none */
+    const int64_t *edge_start;   /* (nests + 1) */
+    const int32_t *child, *variable;
+    const double *a, *b;
+    const int32_t *scale;   /* (nests) */
+    const int32_t *parents; /* (nodes): how many */
+} nm_survey;
+
 /* One graph for each distinct choice set: its alternatives and the nests above them.
  * Nests are numbered in topological order from 0, the root; those of a cycle are consecutive.
  * A *link* is an arc between nests.
@@ -128,6 +138,7 @@ typedef struct {
     /* (the whole network's nests, 2): the first of its cycle and one past the last, or -1. */
     const int32_t *cycle_ends; /* NULL in an acyclic network */
     nm_pattern cycle_pattern;
+    nm_survey survey;
 } nm_graphs;
 
 /* A *cell* is a row that was chosen, with the weighted number of times. */
@@ -180,6 +191,11 @@ typedef struct {
     int64_t draws;         /* how many of each person's to use, from the first */
     double *dispersion;    /* (persons): the variance of f / L over the draws, or NULL */
     const double *frozen;  /* (persons, draws), or NULL: sum log f by these weights instead */
+    /* With `weight` (persons), the job reads `loglikelihood` and sums the Hessian of logit choices.
+     * The program then has one more output for each second derivative. */
+    const double *weight;
+    int32_t seconds;
+    const int32_t *second; /* (seconds, 3): a coefficient or -1, and two variables */
 } nm_panel;
 
 typedef struct {
@@ -277,6 +293,8 @@ typedef struct {
     void (*workspace_free)(nm_workspace *);
     /* out = op(a, b, c). Bit i of `scalars` says that operand i is one number. */
     void (*apply)(int op, int64_t n, double *out, const double *const *operand, int scalars);
+    /* out = the standard normal quantile of u. */
+    void (*normal_quantiles)(int64_t n, const double *u, float *out);
     /* Situations [first, last) on one thread. Returns the flags raised. */
     int (*run)(const nm_job *, int64_t first, int64_t last, nm_sums *, nm_workspace *);
     /* One large situation, split among threads, each with a workspace. */

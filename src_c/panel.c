@@ -5,223 +5,11 @@
  *
  *     f_r = exp(l_r) prod_t F_t(z_r),    L = mean_r f_r,    score = sum_r f_r dlog f_r / sum_r f_r
  *
+ * With logit choices the Hessian is sum_r f_r (d2log f_r + dlog f_r dlog f_r') / sum_r f_r, less
+ * the score's outer product, which the caller takes off.
+ *
  * A person holds one block of draws at a time, and sums them from a running shift.
  */
-
-#define BLOCK 64
-#define VECTORS (BLOCK / LANES)
-#define EACH_VECTOR _Pragma("GCC unroll 8") for (int v = 0; v < VECTORS; v++)
-
-typedef vec lanes[VECTORS];
-
-/* An arc that can be taken. Nodes are the nests, then the rows. */
-typedef struct {
-    int64_t child;
-    int32_t variable;
-    double a, b;
-} edge;
-
-typedef struct {
-    const nm_panel *panel;
-    situation s;
-    int gradient;
-    lanes *z, *by_z, *by_variable, *log_f;
-    lanes *V, *R, *w, *v; /* by node; R is the log-probability of reaching the chosen row */
-    lanes *P, *t;         /* by edge; t is log P, and then the edge's part of R */
-    edge *edge;
-    int64_t *edge_start, *edge_end;
-    uint8_t *open, *leads; /* by node: whether anything is available, or chosen, below it */
-} person;
-
-INLINE void set_lanes(vec *to, double x) { EACH_VECTOR to[v] = splat(x); }
-
-static void lane_utility(const person *p, const double *x, vec *U)
-{
-    lanes sum;
-    set_lanes(sum, 0);
-    for (int m = 0; m < p->panel->coefficients; m++)
-        if (x[m] != 0) EACH_VECTOR sum[v] += x[m] * p->z[m][v];
-    EACH_VECTOR U[v] = sum[v];
-}
-
-INLINE void add_by_utility(const person *p, const double *x, const vec *by_utility)
-{
-    lanes *by_z = p->by_z;
-    for (int m = 0; m < p->panel->coefficients; m++)
-        if (x[m] != 0) EACH_VECTOR by_z[m][v] += x[m] * by_utility[v];
-}
-
-/* The root alone, with plain arcs. */
-static void lane_logit(person *p, const double *x, const uint8_t *open, int64_t chosen, double n)
-{
-    const int64_t rows = p->s.rows, M = p->panel->coefficients;
-    lanes top, sum, *U = p->V;
-    set_lanes(top, -INFINITY);
-    set_lanes(sum, 0);
-    for (int64_t j = 0; j < rows; j++) {
-        if (!open[j]) continue;
-        lane_utility(p, x + j * M, U[j]);
-        EACH_VECTOR top[v] = vmax(U[j][v], top[v]);
-    }
-    EACH_VECTOR p->log_f[0][v] += n * (U[chosen][v] - top[v]);
-    for (int64_t j = 0; j < rows; j++)
-        if (open[j]) EACH_VECTOR sum[v] += U[j][v] = vexp_shifted(U[j][v] - top[v]);
-    EACH_VECTOR p->log_f[0][v] -= n * vlog(sum[v]);
-    if (!p->gradient) return;
-    EACH_VECTOR sum[v] = -n / sum[v];
-    for (int64_t j = 0; j < rows; j++) {
-        lanes by_utility;
-        if (!open[j]) continue;
-        EACH_VECTOR by_utility[v] = U[j][v] * sum[v] + (j == chosen ? n : 0);
-        add_by_utility(p, x + j * M, by_utility);
-    }
-}
-
-static void add_edge(person *p, int64_t k, int64_t child, int32_t variable, double a, double b)
-{
-    if (variable >= 0) add_arc_variable(&p->s, variable, &a, &b);
-    if (!p->open[child] || a == -INFINITY) return;
-    p->edge[p->edge_end[k]++] = (edge){child, variable, a, b};
-    p->open[k] = 1;
-    p->leads[k] += p->leads[child] && p->leads[k] < 2;
-}
-
-/* Lists the open arcs by parent. `leads` counts a nest's ways to the chosen row, up to 2. */
-static void list_edges(person *p, const uint8_t *open, int64_t chosen)
-{
-    const situation *s = &p->s;
-    const nm_graphs *g = &s->job->graphs;
-    const int64_t K = s->nests;
-    for (int64_t k = 0; k < K; k++) {
-        p->edge_end[k] = s->link_start[k + 1] - s->link_start[k];
-        p->open[k] = p->leads[k] = 0;
-    }
-    for (int64_t i = s->arc_start[0]; i < s->arc_start[s->rows]; i++)
-        p->edge_end[g->arc_parent[i]]++;
-    for (int64_t k = 0, used = 0; k < K; k++) {
-        p->edge_start[k] = used;
-        used += p->edge_end[k];
-        p->edge_end[k] = p->edge_start[k];
-    }
-    for (int64_t j = 0; j < s->rows; j++) {
-        p->open[K + j] = open[j];
-        p->leads[K + j] = j == chosen;
-        for (int64_t i = s->arc_start[j]; i < s->arc_start[j + 1]; i++)
-            add_edge(p, g->arc_parent[i], K + j, g->arc_variable ? g->arc_variable[i] : -1,
-                     g->arc_a ? g->arc_a[i] : 0, g->arc_b ? g->arc_b[i] : 0);
-    }
-    for (int64_t k = K - 1; k >= 0; k--)
-        for (int64_t l = s->link_start[k]; l < s->link_start[k + 1]; l++)
-            add_edge(p, k, g->link_child[l], g->link_variable[l], g->link_a[l], g->link_b[l]);
-}
-
-#define FOR_EDGES(p, k, e) for (int64_t e = (p)->edge_start[k]; e < (p)->edge_end[k]; e++)
-
-/* total = log sum exp(t) over a nest's edges, or those that lead to the chosen row; and each
- * edge's part of it. */
-static void sum_edges(const person *p, int64_t k, int leading, lanes *part, vec *total)
-{
-    const int single = leading ? p->leads[k] == 1 : p->edge_end[k] - p->edge_start[k] == 1;
-    lanes top, sum;
-    set_lanes(top, -INFINITY);
-    set_lanes(sum, 0);
-#define FOR_TERMS                                                                                  \
-    FOR_EDGES(p, k, e)                                                                             \
-        if (!leading || p->leads[p->edge[e].child])
-    FOR_TERMS EACH_VECTOR top[v] = vmax(p->t[e][v], top[v]);
-    if (single) {
-        EACH_VECTOR total[v] = top[v];
-        FOR_TERMS set_lanes(part[e], 1);
-        return;
-    }
-    FOR_TERMS EACH_VECTOR sum[v] += part[e][v] = vexp_shifted(p->t[e][v] - top[v]);
-    EACH_VECTOR total[v] = top[v] + vlog(sum[v]), sum[v] = 1.0 / sum[v];
-    FOR_TERMS EACH_VECTOR part[e][v] *= sum[v];
-#undef FOR_TERMS
-}
-
-static vec *lanes_of(person *p, int32_t variable)
-{
-    const int64_t used = p->s.used, at = place(&p->s, variable);
-    if (at == used) set_lanes(p->by_variable[at], 0);
-    return p->by_variable[at];
-}
-
-static void add_by_variable(person *p, int32_t variable, double c, const vec *x)
-{
-    const nm_variables *variables = &p->s.job->variables;
-    if (!is_live(&p->s, variable)) return;
-    if (variable < variables->steady) {
-        vec *to = lanes_of(p, variable);
-        EACH_VECTOR to[v] += c * x[v];
-        return;
-    }
-    FOR_CHAIN(&p->s, variable, e)
-        add_by_variable(p, variables->chain_variable[e], c * variables->chain_slope[e], x);
-}
-
-/* The adjoint of gradient.c, from the root down. */
-static void lane_adjoint(person *p, double n)
-{
-    const situation *s = &p->s;
-    memset(p->v, 0, (size_t)(s->nests + s->rows) * sizeof *p->v);
-    memset(p->w, 0, (size_t)s->nests * sizeof *p->w);
-    set_lanes(p->w[0], n);
-    for (int64_t k = 0; k < s->nests; k++) {
-        if (!p->open[k]) continue;
-        const double mu = variable_value(s, s->scale_variable[k]);
-        lanes omega, by_scale, adjoint;
-        EACH_VECTOR omega[v] = p->v[k][v] * (1 / mu) - p->w[k][v];
-        EACH_VECTOR by_scale[v] = p->v[k][v] * p->V[k][v] * (-1 / mu);
-        FOR_EDGES(p, k, e) {
-            const edge arc = p->edge[e];
-            EACH_VECTOR adjoint[v] = omega[v] * p->P[e][v];
-            if (p->leads[arc.child]) EACH_VECTOR adjoint[v] += p->w[k][v] * p->t[e][v];
-            if (p->leads[arc.child] && arc.child < s->nests)
-                EACH_VECTOR p->w[arc.child][v] += p->w[k][v] * p->t[e][v];
-            EACH_VECTOR p->v[arc.child][v] += mu * adjoint[v];
-            EACH_VECTOR by_scale[v] += adjoint[v] * (p->V[arc.child][v] + arc.b);
-            if (arc.variable >= 0)
-                add_by_variable(p, arc.variable, arc_slope(s, arc.variable, mu), adjoint);
-        }
-        add_by_variable(p, s->scale_variable[k], 1, by_scale);
-    }
-}
-
-static void lane_network(person *p, const double *x, const uint8_t *open, int64_t chosen, double n)
-{
-    const situation *s = &p->s;
-    const int64_t K = s->nests, M = p->panel->coefficients;
-    list_edges(p, open, chosen);
-    if (!p->leads[0]) {
-        set_lanes(p->log_f[0], -INFINITY);
-        return;
-    }
-    for (int64_t j = 0; j < s->rows; j++)
-        if (open[j]) lane_utility(p, x + j * M, p->V[K + j]);
-    set_lanes(p->R[K + chosen], 0);
-    for (int64_t k = K - 1; k >= 0; k--) {
-        if (!p->open[k]) continue;
-        const double mu = variable_value(s, s->scale_variable[k]);
-        lanes W;
-        FOR_EDGES(p, k, e) {
-            const edge arc = p->edge[e];
-            EACH_VECTOR p->t[e][v] = arc.a + mu * (p->V[arc.child][v] + arc.b);
-        }
-        sum_edges(p, k, 0, p->P, W);
-        EACH_VECTOR p->V[k][v] = W[v] * (1 / mu);
-        if (!p->leads[k]) continue;
-        FOR_EDGES(p, k, e)
-            if (p->leads[p->edge[e].child])
-                EACH_VECTOR p->t[e][v] += p->R[p->edge[e].child][v] - W[v];
-        sum_edges(p, k, 1, p->t, p->R[k]);
-    }
-    EACH_VECTOR p->log_f[0][v] += n * p->R[0][v];
-    if (!p->gradient) return;
-    lane_adjoint(p, n);
-    for (int64_t j = 0; j < s->rows; j++)
-        if (open[j]) add_by_utility(p, x + j * M, p->v[K + j]);
-}
 
 /* A short block repeats its last draw. */
 INLINE void fill_lanes(vec *to, const double *from, int count)
@@ -235,14 +23,7 @@ INLINE void fill_lanes(vec *to, const double *from, int count)
     for (int i = count; i < BLOCK; i++) memcpy(lane + i, from + count - 1, sizeof *lane);
 }
 
-INLINE double dot(const vec *x, const vec *y)
-{
-    vec sum = {0};
-    double total = 0;
-    EACH_VECTOR sum += x[v] * y[v];
-    for (int i = 0; i < LANES; i++) total += sum[i];
-    return total;
-}
+INLINE int64_t pairs_of(int64_t n) { return n * (n + 1) / 2; }
 
 /* log_f and its derivatives, for one block. Returns 0 if a coefficient is not finite. */
 static int solve_block(person *p, const nm_job *job, nm_workspace *ws, int64_t who, int count)
@@ -258,6 +39,9 @@ static int solve_block(person *p, const nm_job *job, nm_workspace *ws, int64_t w
     }
     for (int i = 0; i < LANES; i++)
         if (!finite[i]) return 0;
+    set_lanes(p->product[0], 1);
+    if (p->curvature)
+        memset(p->curvature, 0, (size_t)pairs_of(panel->coefficients) * sizeof *p->curvature);
     while (p->s.used) p->s.local[p->s.touched[--p->s.used]] = -1;
     for (int64_t c = panel->start[who]; c < panel->start[who + 1]; c++) {
         const int64_t first = panel->row_start[panel->situation[c]];
@@ -266,6 +50,7 @@ static int solve_block(person *p, const nm_job *job, nm_workspace *ws, int64_t w
         (logit ? lane_logit : lane_network)(p, panel->x + first * panel->coefficients,
                                             panel->open + first, panel->row[c], panel->times[c]);
     }
+    settle_product(p);
     return 1;
 }
 
@@ -284,6 +69,55 @@ static void add_score(person *p, const nm_job *job, nm_workspace *ws, int count,
     for (int64_t i = 0; i < p->s.used; i++) score[p->s.touched[i]] += dot(f, p->by_variable[i]);
 }
 
+/* hessian += sum_r f_r (d2log f_r + dlog f_r dlog f_r'). Only its symmetric part counts. */
+static void add_curvature(person *p, const nm_job *job, nm_workspace *ws, int count, const vec *f,
+                          lanes *slope, double *hessian)
+{
+    const nm_panel *panel = p->panel;
+    const int32_t *output = job->program.output + panel->coefficients, *entry = panel->entry;
+    const int64_t stride = nm_padded(job->variables.live);
+    lanes *to = p->curvature, *by_z = p->by_z, term;
+    for (int m = 0; m < panel->coefficients; m++)
+        for (int k = 0; k <= m; k++, to++)
+            EACH_VECTOR(*to)[v] = f[v] * ((*to)[v] + by_z[m][v] * by_z[k][v]);
+    for (int m = 0; m < panel->coefficients; m++) EACH_VECTOR by_z[m][v] *= f[v];
+
+    for (int i = 0; i < panel->entries; i++) { /* they are in the order of their coefficients */
+        const int32_t m = entry[2 * i];
+        fill_lanes(slope[i], ws->reg[output[i]], count);
+        for (int j = 0; j <= i; j++) {
+            const int32_t k = entry[2 * j];
+            const vec *both = m < 0 ? f : k < 0 ? by_z[m] : p->curvature[pairs_of(m) + k];
+            if (!j || k != entry[2 * j - 2]) EACH_VECTOR term[v] = both[v] * slope[i][v];
+            hessian[entry[2 * i + 1] * stride + entry[2 * j + 1]] +=
+                (i == j ? 1 : 2) * dot(term, slope[j]);
+        }
+    }
+    for (int i = 0; i < panel->seconds; i++) {
+        const int32_t *second = panel->second + 3 * i;
+        fill_lanes(term, ws->reg[output[panel->entries + i]], count);
+        hessian[second[1] * stride + second[2]] +=
+            (second[1] == second[2] ? 1 : 2) * dot(second[0] < 0 ? f : by_z[second[0]], term);
+    }
+}
+
+/* The log-likelihood is known, so each draw's weight is too. */
+static void person_curvature(person *p, const nm_job *job, nm_workspace *ws, int64_t who,
+                             lanes *slope, double *hessian)
+{
+    const int64_t draws = p->panel->draws;
+    const double weight = p->panel->weight[who] / (double)draws;
+    for (int64_t first = 0; first < draws; first += BLOCK) {
+        const int count = (int)MIN(BLOCK, draws - first);
+        lanes f;
+        run_program(job, ws, 1, who, first, count);
+        solve_block(p, job, ws, who, count);
+        EACH_VECTOR f[v] = weight * vexp_shifted(p->log_f[0][v] - p->panel->loglikelihood[who]);
+        fill((double *)f + count, BLOCK - count, 0);
+        add_curvature(p, job, ws, count, f, slope, hessian);
+    }
+}
+
 static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t who)
 {
     const int64_t start = job->rows.row_start[who], draws = p->panel->draws;
@@ -293,7 +127,7 @@ static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t
     if (size) clear(score, size);
     for (int64_t first = 0; first < draws; first += BLOCK) {
         const int count = (int)MIN(BLOCK, draws - first);
-        double log_f[BLOCK], top = shift;
+        double log_f[BLOCK];
         lanes f;
         run_program(job, ws, 1, who, first, count);
         if (!solve_block(p, job, ws, who, count)) set_lanes(p->log_f[0], NAN);
@@ -301,11 +135,17 @@ static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t
         if (job->out)
             memcpy(job->out + (start + first - job->from), log_f, (size_t)count * sizeof *log_f);
         fill(log_f + count, BLOCK - count, -INFINITY);
-        for (int i = 0; i < count; i++) {
-            if (isnan(log_f[i])) sum = NAN;
-            top = log_f[i] > top ? log_f[i] : top;
+        vec high = splat(shift);
+        bits missing = {0};
+        EACH_VECTOR
+        {
+            const vec x = load(log_f + v * LANES);
+            high = vmax(x, high);
+            missing |= (bits)(x != x);
         }
+        for (int i = 0; i < LANES; i++) sum = missing[i] ? NAN : sum;
         if (isnan(sum)) break;
+        const double top = highest_lane(high);
         if (p->panel->frozen) {
             double weight[BLOCK] = {0};
             memcpy(weight, p->panel->frozen + who * draws + first, (size_t)count * sizeof *weight);
@@ -330,16 +170,18 @@ static void solve_person(person *p, const nm_job *job, nm_workspace *ws, int64_t
     if (p->panel->dispersion) p->panel->dispersion[who] = squares * (double)draws / (sum * sum) - 1;
 }
 
-static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_t last)
+static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_t last,
+                      double *hessian)
 {
     const nm_panel *panel = &job->panel;
     nm_job choices = *job;
     choices.rows.situations = panel->situations;
-    person p = {.panel = panel, .gradient = panel->score != NULL};
+    person p = {.panel = panel, .gradient = panel->score || panel->weight};
     p.s.job = &choices;
     p.s.local = ws->local;
     p.s.touched = ws->touched;
     arena *memory = &ws->for_situation;
+    lanes *slope = NULL;
     do {
         lanes **by_node[] = {&p.V, &p.R, &p.w, &p.v};
         for (int i = 0; i < 4; i++) *by_node[i] = take(memory, lanes, panel->most_nodes);
@@ -347,6 +189,13 @@ static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_
         p.by_z = take(memory, lanes, panel->coefficients);
         p.by_variable = take(memory, lanes, job->variables.live);
         p.log_f = take(memory, lanes, 1);
+        p.product = take(memory, lanes, 1);
+        p.gap = take(memory, double, panel->most_nodes *(panel->coefficients + 1));
+        if (panel->weight) {
+            p.mean = take(memory, lanes, panel->coefficients);
+            p.curvature = take(memory, lanes, pairs_of(panel->coefficients));
+            slope = take(memory, lanes, panel->entries);
+        }
         p.P = take(memory, lanes, panel->most_arcs);
         p.t = take(memory, lanes, panel->most_arcs);
         p.edge = take(memory, edge, panel->most_arcs);
@@ -356,6 +205,7 @@ static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_
         p.leads = take(memory, uint8_t, panel->most_nodes);
     } while (!arena_fits(memory));
     if (memory->failed) ws->flags |= NM_NO_MEMORY;
-    else
-        for (int64_t who = first; who < last; who++) solve_person(&p, job, ws, who);
+    for (int64_t who = first; who < last && !memory->failed; who++)
+        if (panel->weight) person_curvature(&p, job, ws, who, slope, hessian);
+        else solve_person(&p, job, ws, who);
 }

@@ -57,6 +57,18 @@ INLINE vec vmax(vec a, vec b)
 #endif
 }
 
+/* 1 / x, for x well within the normal range. Two Newton steps are quicker than a division. */
+INLINE vec vinverse(vec x)
+{
+#if LANES == 8
+    vec y = _mm512_rcp14_pd(x);
+    y += y * (1.0 - x * y);
+    return y + y * (1.0 - x * y);
+#else
+    return 1.0 / x;
+#endif
+}
+
 #define ROUNDER 0x1.8p52 /* adding it leaves the nearest integer in the low bits */
 #define LOG2_E 0x1.71547652b82fep+0
 #define LN2_HIGH 0x1.62e42fep-1 /* short enough that n * LN2_HIGH is exact */

@@ -131,7 +131,10 @@ static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm
     situation s;
     if (!begin(&s, job, last, &ws, 1)) return NM_NO_MEMORY;
     if (job->mode == NM_OUTPUT) write_output(job, ws, first, last);
-    else if (job->mode == NM_PANEL) run_panel(job, ws, first, last);
+    else if (job->mode == NM_PANEL) run_panel(job, ws, first, last, sums->hessian);
+    else if (job->graphs.survey.nests && job->mode <= NM_HESSIAN && !job->offset && !job->weight &&
+             !job->by_cell && !job->logsum)
+        run_survey(&s, first, last, sums);
     else
         for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
     return ws->flags;

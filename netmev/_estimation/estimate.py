@@ -75,7 +75,8 @@ def _maximise(search: Search, method: str, resumed: bool) -> tuple[Iterate, Endi
     if method == "trust-constr" and len(point.x) and not search.exhausted:
         point = trust_constr(search, point)
     if isinstance(search, SecantSearch):
-        point = newton(search, point, enough=1e-9 * search.mean_weight).point
+        enough = 0.3 if likelihood._quick_hessian else 1e-9
+        point = newton(search, point, enough=enough * search.mean_weight).point
         search.exact = True
         return _finish(search, search.at(point.x))
     best = _finish(search, point)

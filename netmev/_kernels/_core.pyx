@@ -96,6 +96,12 @@ def apply(int op, operands, double[::1] out):
             active.apply(op, out.shape[0], &out[0], pointer, scalars)
 
 
+def normal_quantiles(const double[::1] u, float[::1] out):
+    if out.shape[0]:
+        with nogil:
+            active.normal_quantiles(out.shape[0], &u[0], &out[0])
+
+
 def sweep(start, child, p, bint transpose, double[:, ::1] x):
     """Solves (I - P) x = x or its transpose in place."""
     if x.shape[0] and x.shape[1]:
@@ -260,6 +266,12 @@ cdef class Problem:
         if graphs.cycle_ends is not None:
             g.cycle_ends = ints(graphs.cycle_ends)
             g.cycle_pattern = pattern_of(graphs.cycle_pattern)
+        if (survey := graphs.survey) is not None:
+            g.survey = nm_survey(
+                len(survey.scale), survey.alternatives, longs(survey.edge_start),
+                ints(survey.child), ints(survey.variable), doubles(survey.a), doubles(survey.b),
+                ints(survey.scale), ints(survey.parents),
+            )
 
     def run(self, request, variables, schedule, double[:, ::1] sums, Workspaces workspaces):
         """Runs the chunks side by side, then each large situation on every thread.
@@ -283,6 +295,7 @@ cdef class Problem:
                 doubles(panel.x), octets(panel.open), panel.coefficients, len(panel.entry) // 2,
                 ints(panel.entry), doubles(panel.loglikelihood), doubles(panel.score),
                 panel.draws, doubles(panel.dispersion), doubles(panel.frozen),
+                doubles(panel.weight), len(panel.second) // 3, ints(panel.second),
             )
         if (walkers := request.walkers) is not None:
             job.walkers = nm_walkers(

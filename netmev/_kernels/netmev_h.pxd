@@ -32,6 +32,16 @@ cdef extern from "netmev.h" nogil:
         const int64_t *diagonal
         const int32_t *index
 
+    ctypedef struct nm_survey:
+        int64_t nests, alternatives
+        const int64_t *edge_start
+        const int32_t *child
+        const int32_t *variable
+        const double *a
+        const double *b
+        const int32_t *scale
+        const int32_t *parents
+
     ctypedef struct nm_graphs:
         const int32_t *of_situation
         const int64_t *nest_start
@@ -54,6 +64,7 @@ cdef extern from "netmev.h" nogil:
         const int32_t *arc_id
         const int32_t *cycle_ends
         nm_pattern cycle_pattern
+        nm_survey survey
 
     ctypedef struct nm_cells:
         const int64_t *start
@@ -96,6 +107,9 @@ cdef extern from "netmev.h" nogil:
         int64_t draws
         double *dispersion
         const double *frozen
+        const double *weight
+        int32_t seconds
+        const int32_t *second
 
     ctypedef struct nm_job:
         nm_mode mode
@@ -171,6 +185,7 @@ cdef extern from "netmev.h" nogil:
         nm_workspace *(*workspace_new)() noexcept nogil
         void (*workspace_free)(nm_workspace *) noexcept nogil
         void (*apply)(int, int64_t, double *, const double **, int) noexcept nogil
+        void (*normal_quantiles)(int64_t, const double *, float *) noexcept nogil
         int (*run)(const nm_job *, int64_t, int64_t, nm_sums *, nm_workspace *) noexcept nogil
         int (*run_split)(
             const nm_job *, int64_t, nm_sums *, nm_workspace **, int, nm_parallel

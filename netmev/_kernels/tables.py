@@ -92,6 +92,18 @@ class Pattern:
 
 
 @dataclass(frozen=True)
+class Survey:
+    alternatives: int
+    edge_start: Ints
+    child: Ints
+    variable: Ints
+    a: Floats
+    b: Floats
+    scale: Ints
+    parents: Ints
+
+
+@dataclass(frozen=True)
 class Graphs:
     of_situation: Ints
     nest_start: Ints
@@ -114,6 +126,7 @@ class Graphs:
     arc_id: Ints
     cycle_ends: Ints | None
     cycle_pattern: Pattern | None
+    survey: Survey | None = None
 
 
 @dataclass(frozen=True)
@@ -167,6 +180,8 @@ class Panel:
     score: Floats | None = None
     dispersion: Floats | None = None
     frozen: Floats | None = None
+    weight: Floats | None = None
+    second: Ints = field(default_factory=lambda: np.zeros(0, np.int32))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from .arrangement import arrange, gather_cells
 from .constraints import Rules
 from .parameters import bind_parameters, classify_names
 from .specification import Specification
+from .survey import survey_graph
 from .terms import bind_terms
 from .utility import add_shifts, build_utility, compile_utility
 from .variables import Point, VariableMap
@@ -92,6 +93,8 @@ class Engine:
             self.cells, self.counted_choices, self.cell_of_choice = gather_cells(
                 self.arrangement, self.graphs
             )
+            survey = survey_graph(self.structure, leaf, layout, self.variables, self.program)
+            self.graphs = replace(self.graphs, survey=survey)
         self.runner = Runner(layout.rows, self.program, self.graphs, self.cells)
 
     def runner_with(self, slope: Node) -> Runner:

@@ -34,7 +34,8 @@ class Description:
 class Objective(ABC):
     """A log-likelihood of the free parameters. Outside its domain it is -inf."""
 
-    _exact_hessian = True
+    _exact_hessian = True  # whether every step can afford one
+    _quick_hessian = False  # if not: whether it costs only a few gradients
     _flat = 1e-10  # a scaled curvature below this is within the Hessian's error
     _parameters: Parameters
     _constraints: Constraints
@@ -81,7 +82,7 @@ class Objective(ABC):
         return self._derivatives(x, Mode.GRADIENT)[:2]
 
     def hessian(self, x: Floats) -> Floats:
-        """Exact, except in a mixed model, where it is from differences of the gradient."""
+        """Exact; or for a mixed model with nests, from differences of the gradient."""
         return self._derivatives(x, Mode.HESSIAN)[2]
 
     def _whole(self, x: Any) -> Floats:

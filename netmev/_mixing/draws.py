@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 
 from .._arrays import Floats, Hashes, Ints, mix
 from .._errors import InputError, require_count, require_option, require_type
+from .._kernels import _core
 
 KINDS = ("sobol", "halton", "mlhs", "pseudo")
 MAX_DRAWS = 100_000
@@ -99,7 +101,7 @@ class Sampler:
         points = qmc.Sobol(size, bits=32, rng=draws.seed).random_base2(
             (draws.count - 1).bit_length()
         )
-        return (points.T * 2.0**32).astype(np.uint64)
+        return (points.T * 2.0**32).astype(np.uint32)
 
     def _uniforms(self, d: int, persons: Ints, r: Ints) -> Floats:
         draws = self._draws
@@ -117,24 +119,29 @@ class Sampler:
             return (_permute(r, draws.count, key) + _unit(key)) / draws.count
         assert self._base is not None
         if draws.kind == "sobol":
-            return ((self._base[d, r] ^ (key >> np.uint64(32))).astype(np.uint32) + 0.5) * 2.0**-32
+            return ((self._base[d, r] ^ (key >> np.uint64(32)).astype(np.uint32)) + 0.5) * 2.0**-32
         return np.clip((self._base[d, r] + _unit(key)) % 1, 2.0**-53, None)
 
     def values(self, persons: Ints, draws: Ints | None = None) -> Floats:
         """(dimensions, persons, draws), by default for all draws."""
-        r, which = np.divmod(np.arange(self.count) if draws is None else draws, self._classes)
-        result = np.empty((self.dimensions, len(persons), len(r)), self.dtype)
+        draws = np.arange(self.count) if draws is None else draws
+        result = np.empty((self.dimensions, len(persons), len(draws)), self.dtype)
+        self.write(list(result), persons, draws)
+        return result
+
+    def write(self, out: list[Floats], persons: Ints, draws: Ints) -> None:
+        """`values`, into a contiguous array for each dimension."""
+        r, which = np.divmod(draws, self._classes)
         for d, normal in enumerate(self._normal):
             u = self._uniforms(d, persons, r)
-            result[d] = (
-                ndtri(u)
-                if normal
-                else np.minimum(u, 1 - 2.0**-24)
-                if self.dtype == np.float32
-                else u
-            )
-        result[len(self._normal) :] = which
-        return result
+            if self.dtype == np.float64:
+                out[d][:] = ndtri(u) if normal else u
+            elif normal:
+                _core.normal_quantiles(u.ravel(), out[d].reshape(-1))
+            else:
+                out[d][:] = np.minimum(u, 1 - 2.0**-24)
+        for row in out[len(self._normal) :]:
+            row[:] = which
 
 
 def _unit(words: Hashes) -> Floats:
@@ -160,10 +167,20 @@ def _permute(r: Ints, count: int, key: Hashes) -> Ints:
     return x.reshape(len(key), len(r))
 
 
+@cache
+def _mirrored_digits(base: int) -> Floats:
+    """The radical inverse of every number with up to a few thousand's digits."""
+    table = np.zeros(1)
+    while len(table) < 2000:
+        table = (table[:, None] / base + np.arange(base) / base).ravel()
+    return table
+
+
 def _radical_inverse(k: Ints, base: int) -> Floats:
+    table = _mirrored_digits(base)
     result, place = np.zeros(k.shape), 1.0
     while k.any():
-        k, digit = np.divmod(k, base)
-        place /= base
-        result += digit * place
+        rest = k // len(table)
+        result += place * table[k - rest * len(table)]
+        k, place = rest, place / len(table)
     return result

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from .._expressions.calculus import differentiate
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import ONE, ZERO, Array, Node, make, rebuild, rewrite, walk
 from .._expressions.program import assemble
-from .._kernels.runner import Runner, situation_costs
+from .._kernels.runner import Runner, padded, situation_costs
 from .._kernels.tables import Level, Mode, Panel, Program, Request, Rows
 from .._likelihood.engine import Engine
 from .._likelihood.utility import renumber
@@ -23,7 +24,8 @@ from .persons import Units
 # Draws live in arrays that each evaluation rewrites.
 DRAWS_LOCK = threading.RLock()
 _KEPT_BYTES = 256 << 20  # beyond this, draws are made again on each pass
-_BATCH = 1 << 20  # numbers made or handed back at a time
+_BATCH = 1 << 20  # numbers handed back at a time
+_CACHED = 1 << 15  # and made at a time
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Lanes:
 
         nodes = units.personal([weight, *terms], draw_nodes(self._buffer, Level.ROW))
         slopes = _free_slopes(engine, nodes)
-        outputs = renumber([*nodes, *(x for _, _, x in slopes)], engine.variables.of_parameter)
+        self._outputs, self._slopes = [*nodes, *(x for _, _, x in slopes)], slopes
         available = engine.scope.in_use(Level.ROW)
         x = np.zeros((layout.row_count, len(terms)))
         for m, column in enumerate(terms.values()):
@@ -109,26 +111,58 @@ class Lanes:
             draws=count,
             entry=np.array([(i - 1, variable) for i, variable, _ in slopes], np.int32).ravel(),
         )
-        rows = Rows(
+        self._rows = Rows(
             np.arange(len(units) + 1) * count, np.zeros(len(units), np.int64), np.zeros(0, np.int32)
         )
         cost = np.bincount(units.of_choice, situation_costs(graphs)[units.situation]).astype(
             np.int64
         )
-        self._runner = Runner(
-            rows, _assemble_by_draw(outputs), graphs, cost=cost * (1 + count // 64)
+        self._cost = cost * (1 + count // 64)
+        self._runner = self._compile(self._outputs)
+
+    def _compile(self, outputs: list[Node]) -> Runner:
+        program = _assemble_by_draw(renumber(outputs, self._engine.variables.of_parameter))
+        return Runner(self._rows, program, self._engine.graphs, cost=self._cost)
+
+    @cached_property
+    def _second_order(self) -> tuple[Runner, Ints]:
+        first = self._slopes
+        seconds = [
+            (first[i][0] - 1, first[i][1], variable, x)
+            for i, variable, x in _free_slopes(self._engine, [x for _, _, x in first])
+            if variable <= first[i][1]
+        ]
+        runner = self._compile([*self._outputs, *(x[3] for x in seconds)])
+        return runner, np.array([x[:3] for x in seconds], np.int32).ravel()
+
+    def curvature(self, point: Point, known: Integral, draws: int, weight: Floats) -> Floats:
+        """The weighted sum of the units' Hessians in the steady variables. For logit choices."""
+        assert known.score is not None
+        (runner, second), live = self._second_order, point.variables.live
+        panel = replace(
+            self._panel, draws=draws, loglikelihood=known.value, weight=weight, second=second
         )
+        total = np.zeros(live * padded(live))
+        with DRAWS_LOCK:
+            for batch in self._batches():
+                first = batch.start * self._sampler.count
+                request = Request(Mode.PANEL, first=first, panel=panel, sums=len(total))
+                sums = runner.run(request, point.variables, batch).by_alternative
+                assert sums is not None
+                total += sums
+        half = total.reshape(live, padded(live))[:, :live]
+        return (half + half.T) / 2 - known.score.T @ (weight[:, None] * known.score)
 
     def _batches(self) -> Iterator[range]:
         """Runs of units, each with its draws in the buffer."""
-        count, step = self._sampler.count, max(1, _BATCH // self._sampler.count)
+        count, step = self._sampler.count, max(1, _CACHED // self._sampler.count)
         for first in range(0, len(self._units), self._room):
             last = min(first + self._room, len(self._units))
             for low in range(first, last, step) if self._held != first else ():
                 self._held, high = -1, min(low + step, last)
-                values = self._sampler.values(self._units.owner[low:high])
-                for buffer, own in zip(self._buffer, values, strict=True):
-                    buffer[(low - first) * count : (high - first) * count] = own.ravel()
+                part = slice((low - first) * count, (high - first) * count)
+                out = [buffer[part].reshape(-1, count) for buffer in self._buffer]
+                self._sampler.write(out, self._units.owner[low:high], np.arange(count))
             self._held = first
             yield range(first, last)
 

@@ -11,18 +11,20 @@ from .._likelihood.likelihood import GRADIENT_FLOOR, Likelihood
 from .._likelihood.objective import Description
 from .._likelihood.variables import Point
 from .expansion import Mixing
-from .integrals import DRAWS_LOCK, set_draws
+from .integrals import DRAWS_LOCK, Lanes, set_draws
 from .simulator import Simulator
 
 
 class MixedLikelihood(Likelihood):
-    """Its gradient is analytic, and its Hessian comes from differences of that."""
+    """Its gradient is analytic. So is its Hessian for logit choices with the draws in the vector
+    lanes; otherwise that comes from differences of the gradient."""
 
     _exact_hessian = False
     _flat = 1e-7
 
     def __init__(self, simulator: Simulator, start: pd.Series) -> None:
         self._simulator = simulator
+        self._quick_hessian = simulator.has_logit_lanes
         self._simulation: tuple[float, float] | None = None  # error and bias, if measured afresh
         self._stand_in: tuple[Floats, Floats] | None = (
             None  # a point, and another estimator's scores
@@ -81,8 +83,16 @@ class MixedLikelihood(Likelihood):
         value, gradient = self._unit_scores(x)[0], self._gradient(x)
         if mode != Mode.HESSIAN:
             return value, gradient, np.zeros((0, 0))
-        x = self._whole(x)[self._parameters.free]
-        return value, gradient, self._differences(x, gradient)
+        theta, lanes = self._whole(x), self._simulator.integral
+        if not (isinstance(lanes, Lanes) and self._quick_hessian and self._frozen is None):
+            return value, gradient, self._differences(theta[self._parameters.free], gradient)
+        variables = self._engine.variables
+        point = variables.at(theta, GRADIENT_FLOOR)
+        if point is None or not np.isfinite(value):
+            return value, gradient, np.full((len(gradient),) * 2, np.nan)
+        draws, counts = self._simulator.lane_count(self._draws), self._simulator.counts
+        hessian = lanes.curvature(point, self._integral, draws, counts)
+        return value, gradient, variables.chain(point, variables.chain(point, hessian).T)
 
     def _differences(self, x: Floats, gradient: Floats) -> Floats:
         """Forward differences, made central where the Hessian is nearly singular."""

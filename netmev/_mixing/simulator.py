@@ -1,7 +1,9 @@
 """A mixed model compiled for observed choices: each person's integral, and what follows from it."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -11,13 +13,14 @@ from .._arrays import Floats, Ints
 from .._data.scope import explain
 from .._data.tables import Tables
 from .._errors import InputError, counted, labels
+from .._expressions.calculus import Linear
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import Node
 from .._kernels.tables import Level, Mode, Request
 from .._likelihood.engine import Engine
 from .._likelihood.specification import Specification
 from .._likelihood.variables import Point
-from .draws import Draws
+from .draws import Draws, Sampler
 from .expansion import Mixing
 from .integrals import DRAWS_LOCK, Integral, Lanes, Replay, draw_nodes, set_draws
 from .persons import OWNER, Owners, Units, with_answers
@@ -34,7 +37,6 @@ class Simulator:
         self, spec: Specification, mixing: Mixing, tables: Tables, draws: Draws | None = None
     ) -> None:
         self.mixing, self.draws = mixing, draws or mixing.draws
-        self._source = spec, tables
         self.owners = owners = Owners.of(tables)
         self.sampler = owners.sampler(mixing, self.draws)
         tables = owners.added_to(with_answers(tables, mixing))
@@ -43,23 +45,29 @@ class Simulator:
         spec = replace(spec, personal=[*personal, *mixing.tastes.values(), *mixing.shifts])
 
         self._compile(spec, tables, apart=[])
-        self.integral: Lanes | Replay | None = self._lanes()
-        if self.integral is None:
+        self._integrator: Callable[[Sampler], Lanes | Replay]
+        if (terms := self._separated()) is not None:
+            self._integrator = partial(
+                Lanes, self.engine, self.units, terms=terms, weight=self.engine.personal[0]
+            )
+        else:
             # Without persons, an owner's choices are all in one situation.
             alike = self.draws.shared or not mixing.random
             if not alike:
                 self._compile(spec, tables, apart=[OWNER])
             owner = None if alike else owners.by_situation(self.engine)
-            self.integral = Replay(
-                self.engine, self.units, self.sampler, owner, self.engine.personal[0]
+            self._integrator = partial(
+                Replay, self.engine, self.units, owner=owner, weight=self.engine.personal[0]
             )
+        self.integral = self._integrator(self.sampler)
 
     def _compile(self, spec: Specification, tables: Tables, apart: list[str]) -> None:
         self.engine = Engine(spec, tables, estimating=True, apart=apart)
         self.units = Units(self.engine, self.owners)
         self.units.personal(self.engine.personal, self.engine.draws)  # checks the persons' columns
 
-    def _lanes(self) -> Lanes | None:
+    def _separated(self) -> Linear | None:
+        """The utility's terms, if the draws should go in the vector lanes."""
         engine = self.engine
         terms, rows = separate(engine.utility.node), engine.layout.row_count
         if terms is None or rows * len(terms) > _LANE_DOUBLES or engine.structure.cycles:
@@ -73,7 +81,7 @@ class Simulator:
             return None
         for column in terms.values():
             engine.scope.require_finite(column, "The utility")
-        return Lanes(engine, self.units, self.sampler, terms, engine.personal[0])
+        return terms
 
     @property
     def counts(self) -> Floats:
@@ -86,16 +94,26 @@ class Simulator:
         draws: int | None = None,
         frozen: Floats | None = None,
     ) -> Integral:
-        """`draws` counts each draw once, whatever the classes."""
-        assert self.integral is not None
-        count = self.sampler.count if draws is None else draws * (len(self.mixing.classes) or 1)
-        return self.integral.integrate(point, scores, count, frozen)
+        return self.integral.integrate(point, scores, self.lane_count(draws), frozen)
+
+    def lane_count(self, draws: int | None) -> int:
+        """Each draw comes once for every class. None is all of them."""
+        return self.sampler.count if draws is None else draws * (len(self.mixing.classes) or 1)
+
+    @property
+    def has_logit_lanes(self) -> bool:
+        """Whether the kernels have the exact Hessian."""
+        graphs = self.engine.graphs
+        plain = graphs.arc_a is None and graphs.arc_b is None and not self.engine.terms.nodes
+        return isinstance(self.integral, Lanes) and plain and len(self.engine.structure.nests) == 1
 
     def rerandomised(self, draws: int) -> "Simulator":
         """The same model on that many draws from another, independent randomisation."""
-        spec, tables = self._source
-        other = replace(self.draws, count=draws, seed=(self.draws.seed + 1) % 2**63)
-        return Simulator(spec, self.mixing, tables, other)
+        other = copy.copy(self)
+        other.draws = replace(self.draws, count=draws, seed=(self.draws.seed + 1) % 2**63)
+        other.sampler = self.owners.sampler(self.mixing, other.draws)
+        other.integral = self._integrator(other.sampler)
+        return other
 
     def loglikelihood(self, params: pd.Series) -> float:
         point = self.engine.point(self.engine.parameters.require(params))
@@ -125,7 +143,6 @@ class Simulator:
 
     def posterior_table(self, point: Point) -> tuple[Floats, float]:
         """Each draw's probability by unit, and the log-likelihood."""
-        assert self.integral is not None
         table = np.empty((len(self.units), self.sampler.count))
         for units, draws, block in self.integral.integrands(point):
             table[units[0] : units[-1] + 1, draws[0] : draws[-1] + 1] = block
@@ -138,7 +155,6 @@ class Simulator:
 
     def posterior(self, point: Point) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Blocks of each draw's probability given the unit's choices, after the units and draws."""
-        assert self.integral is not None
         log_total = self.checked(point) + np.log(self.sampler.count)
         for units, draws, log_f in self.integral.integrands(point):
             yield units, draws, np.exp(log_f - log_total[units, None])

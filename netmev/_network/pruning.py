@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from .._arrays import Ints, group_runs, ranges, starts
+from .._arrays import Floats, Ints, group_runs, ranges, starts
 from .._kernels import _core
 from .._kernels.tables import Graphs
 from .structure import Role, Structure
+
+
+def arc_constants(structure: Structure, arcs: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+    """a and b of y = a + mu (V + b). A weight of zero goes in a, so that b stays finite."""
+    value = structure.arc_exponents(arcs)
+    in_a = (structure.role[arcs] == Role.ALPHA) | (value == -np.inf)
+    return np.where(in_a, value, 0), np.where(in_a, 0, value)
 
 
 def prune(
@@ -27,10 +34,7 @@ def prune(
     )
     links, arcs = found["link_id"], found["arc_id"]
 
-    # y = a + mu (V + b). A weight of zero goes in a, so that b stays finite.
-    role, value, cycles = structure.role, structure.arc_exponents(), structure.cycles
-    in_a = (role == Role.ALPHA) | (value == -np.inf)
-    a, b = np.where(in_a, value, 0), np.where(in_a, 0, value)
+    (a, b), cycles = arc_constants(structure), structure.cycles
     into_leaves = slice(structure.start[len(structure.nests)], None)
     varies = arc_variable is not None and (arc_variable[into_leaves] >= 0).any()
 

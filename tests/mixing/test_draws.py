@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import ndtri
 from scipy.stats import kstest, qmc
 
 import netmev as nm
+from netmev._kernels import _core
 from netmev._labels import label_keys
 from netmev._mixing.draws import KINDS, Sampler
 
@@ -41,3 +43,12 @@ def test_a_persons_draws_fill_every_stratum(kind, count):
 def test_plain_halton_is_one_sequence_in_blocks():
     expected = qmc.Halton(3, scramble=False).random(140)[100:].T.reshape(3, 4, 10)
     assert_allclose(uniforms(nm.Draws("halton", 10, scramble=False), range(4)), expected, rtol=1e-6)
+
+
+def test_normal_quantiles_are_scipys_to_single_precision(instruction_set):
+    tails = np.logspace(-16, -0.31, 2001)
+    u = np.concatenate([tails, 1 - tails, np.random.default_rng(0).random(20_001)])
+    found = np.empty(len(u), np.float32)
+    _core.normal_quantiles(u, found)
+    assert (found != ndtri(u).astype(np.float32)).sum() <= 1
+    assert_allclose(found, ndtri(u), rtol=1e-7)

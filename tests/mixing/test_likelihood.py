@@ -62,6 +62,9 @@ def check_gradient(model, data, params):
     value, gradient = likelihood.value_and_gradient(x)
     assert value == pytest.approx(model.loglikelihood(data, params), rel=1e-12)
     assert_allclose(gradient, differences(likelihood.value, x, 1e-6), rtol=1e-6, atol=1e-6)
+    if likelihood._quick_hessian:
+        numeric = differences(lambda x: likelihood.value_and_gradient(x)[1], x, 1e-6)
+        assert_allclose(likelihood.hessian(x), numeric, rtol=1e-6, atol=1e-6)
     return value
 
 
@@ -72,7 +75,7 @@ def kind_of(model, data):
 @pytest.fixture(params=["Lanes", "Replay"])
 def path(request, monkeypatch):
     if request.param == "Replay":
-        monkeypatch.setattr(Simulator, "_lanes", lambda self: None)
+        monkeypatch.setattr(Simulator, "_separated", lambda self: None)
     return request.param
 
 
@@ -381,3 +384,27 @@ def test_a_weight_that_varies_within_a_person_is_refused():
         nm.Model("b * x", ["b"], random={"b": nm.Normal()}).bind(
             panel(random_case(0), weight="1 + s")
         )
+
+
+@pytest.mark.parametrize("size", [1, 500])
+def test_the_exact_hessian_of_a_mixed_logit(size, instruction_set, monkeypatch):
+    """With a latent variable, classes, counts and weights; and with utilities past overflow."""
+    case = dataclasses.replace(random_case(0), utility=f"{size} * b1 * x + b2 * (price + L * x)")
+    model = nm.Model(
+        case.utility,
+        ["b1", "b2", "g", "load"],
+        random={"b1": nm.Normal(), "b2": nm.LogNormal(-1), "L": nm.Latent("g * age")},
+        correlated=True,
+        indicators={"age": nm.NormalIndicator("load * L", 2)},
+        classes=nm.LatentClasses(2, ["load"]),
+        draws=nm.Draws(count=70),
+    )
+    monkeypatch.setattr(integrals, "_KEPT_BYTES", 5000)
+    likelihood = model.bind(data := panel(case, weight="w"))
+    params = pd.Series(np.linspace(0.2, 0.9, len(likelihood.names)), likelihood.names)
+    assert likelihood._quick_hessian
+    numeric = differences(lambda x: likelihood.value_and_gradient(x)[1], params.to_numpy(), 1e-6)
+    assert_allclose(likelihood.hessian(params), numeric, atol=1e-6 * np.abs(numeric).max())
+    monkeypatch.setattr(Simulator, "_separated", lambda self: None)
+    replayed = Simulator(model._compiler.spec, model._compiler.mixing, data._tables)
+    assert likelihood.value(params) == pytest.approx(replayed.loglikelihood(params), rel=1e-12)
