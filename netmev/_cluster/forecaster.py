@@ -57,7 +57,7 @@ class ClusterForecaster:
         `of`; see `Forecaster.elasticities`."""
         if by is not None and demand is not None:
             raise InputError("`by` groups the aggregate demand, and does not go with `demand`.")
-        of, demand = (list(x) if is_list(x) else x for x in (of, demand))  # type: ignore[arg-type]
+        of, demand = _picklable(of), _picklable(demand)
         return self._pooled(self._weighted().ask(_elasticities, column, of, demand), by)
 
     def own_elasticities(self, column: Columns) -> pd.Series:
@@ -128,6 +128,10 @@ class ClusterForecaster:
                 )
             by = pd.Series(known.iloc[:, 1].array, known.iloc[:, 0], name=by).reindex(alternatives)
         return groups_of(Tables.complete(alternatives, pd.Index([0])), by)
+
+
+def _picklable(labels: Any) -> Any:
+    return list(labels) if is_list(labels) else labels
 
 
 def _prepare(params: pd.Series, constants: pd.Series | None, history: Any, own: Placed) -> _Part:

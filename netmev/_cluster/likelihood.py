@@ -76,7 +76,7 @@ class ClusterLikelihood(Objective):
                     return x, stage, stage.ask(_facts)
                 except InputError as error:
                     fault = fault or error
-            if outline.is_linear:
+            if outline.has_one_start:
                 break
         raise fault or constraints.infeasibility()
 

@@ -58,7 +58,7 @@ class Outline:
         for part in parts:
             masks[:, part.place] |= part.masks
         self._nonlinear, self.signed = masks[:2], masks[2]
-        self.is_linear = not self._nonlinear.any()
+        self.has_one_start = not self._nonlinear.any() and network._structure.cycles is None
         terms = parts[0].terms
         assert all(part.terms.nodes == terms.nodes for part in parts)
         self._terms = _filled(terms, np.hstack([part.holes for part in parts]))
@@ -114,6 +114,8 @@ def _part(used: dict[Node, pd.Index], own: Compiled) -> _Part:
     nodes = [*filled.nodes, *(make("sub", rule.high, rule.low) for rule in rules)]
     needed = [where[Level.SITUATION] for where in map(distinct_situations, nodes) if where]
     holes = holes[:, np.unique(np.concatenate(needed))] if needed else holes
+    if engine.structure.cycles is None:  # only their starts need the term of each arc
+        terms = replace(terms, of_arc=None)
     return _Part(parameters, place, masks, terms, holes)
 
 
@@ -137,9 +139,7 @@ def _hollowed(terms: Terms, place: Ints) -> tuple[Terms, Floats]:
         return hole(evaluate([node])[0])
 
     nodes = rewrite(terms.nodes, change, lambda x: x.op == "lookup" or not x.uses & PARAMETERS)
-    return replace(terms, nodes=nodes, of_arc=None), np.array(holes).reshape(
-        len(holes), -1 if holes else 0
-    )
+    return replace(terms, nodes=nodes), np.array(holes) if holes else np.zeros((0, 0))
 
 
 def _filled(terms: Terms, holes: Floats) -> Terms:

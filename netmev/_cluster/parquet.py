@@ -85,7 +85,7 @@ class Listing:
             ).to_table(
                 columns, None if among is None else dataset.field(key).isin(among.to_numpy())
             )
-        frame = table.to_pandas(ignore_metadata=True)
+        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
         if self.index:
             return frame.set_index(self.index, drop=False).rename_axis([None] * len(self.index))
         if among is None:
@@ -112,11 +112,8 @@ def list_files(location: Location) -> Listing:
             raise InputError(f"{labels(paths[paths.duplicated()])} is listed twice.")
         schemas = [x.physical_schema for x in fragments]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
-        for field in whole.partitioning.schema:
-            if (
-                field.name not in schema.names
-                and len(fragments[0].path.split(f"/{field.name}=")) > 1
-            ):
+        for field in whole.schema:  # which adds the folders' columns
+            if field.name not in schema.names:
                 schema = schema.append(field)
         stamps = map(_stamp, whole.filesystem.get_file_info(paths.tolist()))
     first = starts(np.array([x.metadata.num_rows for x in fragments])).tolist()

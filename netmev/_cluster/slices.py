@@ -11,6 +11,7 @@ from .._data.choice_data import ChoiceData
 from .._data.layout import Layout
 from .._data.tables import LABEL, Catalogue, Choices, Table, Tables
 from .._expressions.nodes import names_in
+from .._labels import row_labels
 from .source import Needs, near_misses
 from .team import Stage, Team
 
@@ -32,14 +33,16 @@ class Slices:
 
         # A unit is a person, a row of `choices`, or else a situation.
         unit = None
-        if choices is not None and needs.persons:
+        if choices is not None:
             counts = choices.weighted_count > 0
             own = any(tables.columns[name][0] == Table.CHOICES for name in names)
-            if choices.person is not None or (own and not needs.situations):
+            if needs.persons and (choices.person is not None or (own and not needs.situations)):
                 unit = np.arange(len(counts)) if choices.person is None else choices.person
                 cost = np.bincount(unit, cost[choices.situation] * counts)
-            else:
+            elif needs.persons or own:
                 cost = cost * (np.bincount(choices.situation, counts, len(cost)) > 0)
+            if not needs.persons:  # a forecast may be labelled by these rows
+                tables = replace(tables, choices=replace(choices, index=row_labels(choices.index)))
         member = _cut(cost, team.threads)
 
         def work(i: int) -> partial[ChoiceData]:
@@ -58,9 +61,11 @@ class Slices:
 
 
 def _cut(cost: Floats, threads: list[int]) -> Ints:
-    """Each unit's member: consecutive runs, with costs in proportion to the members' threads."""
+    """Each unit's member: consecutive runs, with costs in proportion to the members' threads.
+    A unit that costs nothing goes with a neighbour."""
     ends = np.cumsum(threads[:-1]) * (cost.sum() / sum(threads))
-    return np.searchsorted(ends, np.cumsum(cost) - cost / 2)
+    member = np.searchsorted(ends, np.cumsum(cost) - cost / 2)
+    return np.maximum.accumulate(np.where(cost > 0, member, member[np.argmax(cost > 0)]))
 
 
 def _take(

@@ -47,7 +47,7 @@ class Team:
             raise InputError("`client` is asynchronous. Make one with asynchronous=False.")
         self.client, self._annotate = client, annotate
         self._losses = CancelledError, KilledWorker, OSError
-        self._live = dict(sorted(self._workers().items()))
+        self._live = dict(sorted(self._workers().items(), key=lambda x: (-x[1], x[0])))
         self.homes, self.threads = list(self._live), list(self._live.values())
 
     def _workers(self) -> dict[str, int]:

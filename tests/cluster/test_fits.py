@@ -188,3 +188,55 @@ def test_folders_named_for_a_column_supply_it(client, tmp_path):
     )
     assert found.names == wanted.names
     assert_allclose(found.hessian(wanted.start), wanted.hessian(wanted.start), atol=1e-9)
+
+
+def test_a_network_with_a_cycle_starts_where_its_values_are_finite(client):
+    rows = [("r", "a"), ("r", "car"), ("r", "bike"), ("a", "bus"), ("b", "rail"), ("b", "ferry")]
+    arcs = pd.DataFrame([*rows, ("a", "b"), ("b", "a")], columns=["parent", "child"])
+    network = nm.Network.from_arcs(arcs.assign(alpha=[1] * 6 + ["loop", 5]), 1.5)
+    model = nm.Model("b * cost", ["b", "loop"], network=network)
+    data = nm.ChoiceData.from_long(FRAME, **KEYS)
+    found, wanted = model.bind(data, client=client), model.bind(data)
+    assert_allclose(found.start, wanted.start)
+    assert_allclose(found.hessian(wanted.start), wanted.hessian(wanted.start), rtol=1e-9)
+
+
+def test_a_large_fit_warms_up_on_a_sample_and_resumes_on_one_machine(client, tmp_path):
+    random = np.random.default_rng(0)
+    homes = pd.DataFrame({"home": range(4000), "x": random.uniform(size=4000)})
+    shops = pd.DataFrame({"shop": range(1200), "y": np.linspace(0, 1, 1200)})
+    near = np.clip(1200 * (homes.x + random.laplace(0, 0.1, 4000)), 0, 1199).astype(int)
+    data = nm.ChoiceData.from_tables(
+        pd.DataFrame({"home": homes.home, "shop": near}),
+        alternatives=shops,
+        situations=homes,
+        choice="shop",
+        alternative="shop",
+        situation="home",
+    )
+    model = nm.Model("b * abs(x - y)", ["b"])
+    whole = model.bind(data, client=client)
+    assert 0.04 < whole._thinned(16).value([-5]) / whole.value([-5]) < 0.09
+    found = model.fit(data, "newton", client=client, checkpoint=tmp_path / "best.json")
+    resumed = model.fit(data, "newton", checkpoint=tmp_path / "best.json", progress=False)
+    assert_same_fit(found, resumed)
+    assert resumed.history.loglikelihood[1] == found.history.loglikelihood[1]
+
+
+@pytest.mark.parametrize("person", ["family", None])
+def test_ranks_in_tables_with_situations_where_nobody_chose(client, tmp_path, person):
+    trips = pd.DataFrame({"trip": range(600), "family": np.arange(600)[::-1] // 10})
+    offers, made = FRAME[["trip", "mode", "cost", "time"]], FRAME[FRAME.chosen & (FRAME.trip > 9)]
+    made = made[["trip", "mode"]].assign(group=made.trip // 10)
+    options = {"alternatives": pd.DataFrame({"mode": MODES}), "offers": offers, "person": person}
+    options |= {"choice": "mode", "alternative": "mode", "situation": "trip"}
+    files = nm.PartitionedData.from_tables(
+        write(made, tmp_path / "made", "group"),
+        situations=write(trips, tmp_path / "trips"),
+        **options,
+    )
+    model = mixed(nm.Draws("halton", 4, scramble=False))
+    wanted = model.loglikelihood(
+        nm.ChoiceData.from_tables(made, situations=trips, **options), MIXED
+    )
+    assert_allclose(model.loglikelihood(files, MIXED, client=client), wanted, rtol=1e-12)

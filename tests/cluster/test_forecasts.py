@@ -52,7 +52,7 @@ def test_aggregates_are_one_machines(client, pair):
 
 def test_predictions_stay_on_the_workers_or_go_to_files(client, pair, tmp_path):
     data, remote = pair[0], pair[1].forecaster(PLAIN, client=client)
-    tables = client.gather(remote.predict(top=2))
+    tables = client.gather(pair[1].forecaster(PLAIN, client=client).predict(top=2))
     assert len(tables) == 2
     assert_equal(pd.concat(tables, ignore_index=True), PLAIN.predict(data, top=2))
     files = remote.predict(tmp_path / "out")
@@ -77,3 +77,29 @@ def test_a_mixed_model_without_choices(client, tmp_path, rows):
     files = nm.PartitionedData.from_long(write(FRAME, tmp_path, files=3), **options)
     wanted = forecaster.logsums(nm.ChoiceData.from_long(FRAME, **options))
     assert_equal(files.forecaster(forecaster, client=client).logsums(), wanted)
+
+
+def test_tables_that_are_divided_by_their_situations(client, tmp_path):
+    trips = FRAME[["trip", "w"]].drop_duplicates()
+    options = {"alternatives": pd.DataFrame({"mode": MODES}), "alternative": "mode"}
+    options |= {"situation": "trip", "offers": FRAME[["trip", "mode", "cost", "time"]]}
+    files = nm.PartitionedData.from_tables(
+        None, situations=write(trips, tmp_path), weight="w", **options
+    )
+    wanted = PLAIN.shares(nm.ChoiceData.from_tables(None, situations=trips, weight="w", **options))
+    assert_equal(files.forecaster(PLAIN, client=client).shares(), wanted)
+
+
+def test_a_column_of_the_choices_labels_the_forecast_by_their_rows(client):
+    made = pd.DataFrame({"shop": [0, 0, 1, 1], "good": 0, "age": [1, 2, 3, 4]}, index=[7] * 4)
+    data = nm.ChoiceData.from_tables(
+        made,
+        alternatives=pd.DataFrame({"good": [0, 1]}),
+        situations=pd.DataFrame({"shop": range(9)}),
+        choice="good",
+        alternative="good",
+        situation="shop",
+    )
+    forecaster = nm.Model("b * age * good", ["b"]).at({"b": 1})
+    found = nm.PartitionedData.from_data(data).forecaster(forecaster, client=client).logsums()
+    assert found.to_dict() == pytest.approx(dict(enumerate(np.log1p(np.exp(made.age)))))
