@@ -27,14 +27,10 @@ lint: install
 demo: install
 	$(BIN)/python examples/grocery.py
 
+# Rewrites docs/performance.md. The peers go in .peers, or in the folder that BENCH_PEERS names.
 bench: install
-	$(BIN)/python -m pip install --quiet matplotlib xlogit==0.2.7
-	$(BIN)/python -m benchmarks.estimation
-	$(BIN)/python -m benchmarks.migration
-	$(BIN)/python -m benchmarks.forecasting
-	$(BIN)/python -m benchmarks.mixing
-	$(BIN)/python -m benchmarks.draws
-	$(BIN)/python -m benchmarks.estimators
+	$(BIN)/python -m benchmarks.peers --install
+	$(BIN)/python -m benchmarks
 
 clean:
 	rm -rf .venv build dist *.egg-info netmev/_kernels/*.so

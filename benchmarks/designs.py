@@ -42,13 +42,19 @@ def _level(parent, child_value, alpha, mu):
     return np.log(total) / mu, weight / total[parent]
 
 
-def simulate(name: str, size: int, seed: int = 0, estimate_alphas: bool = False) -> Design:
-    """Nests have negative labels, and the root is -1.
+def simulate(
+    shape: str | tuple[int, int, float],
+    size: int,
+    seed: int = 0,
+    estimate_alphas: bool = False,
+    choices: int | None = None,
+) -> Design:
+    """`shape` is a key of `SHAPES`, or like its values. The root is -1, and nests are below it.
 
     With `estimate_alphas`, every arc between nests has an alpha to estimate. With the root's
     fixed scale that is the paper's model of 312 parameters, less its two that nothing identifies.
     """
-    upper, lower, degree = SHAPES[name]
+    upper, lower, degree = SHAPES.get(shape, shape)
     random = np.random.default_rng(seed)
     x = random.uniform(0, 5, (len(ATTRIBUTES), size))
     beta = random.uniform(-2, -1, len(ATTRIBUTES))
@@ -77,7 +83,8 @@ def simulate(name: str, size: int, seed: int = 0, estimate_alphas: bool = False)
     if upper:
         flow = np.bincount(below, flow[above] * link_probability)
     probability = np.bincount(child, flow[parent] * leaf_probability, size)
-    counts = random.multinomial(CHOICES.get(size, 4 * size), probability / probability.sum())
+    choices = choices or CHOICES.get(size, 4 * size)
+    counts = random.multinomial(choices, probability / probability.sum())
 
     ends = map(np.concatenate, zip(*links, (lower_label[parent], child, alpha), strict=True))
     arcs = pd.DataFrame(dict(zip(["parent", "child", "alpha"], ends, strict=True)))
@@ -91,5 +98,5 @@ def simulate(name: str, size: int, seed: int = 0, estimate_alphas: bool = False)
     scales = zip([*lower_label, *upper_label], [*mu_lower, *mu_upper], strict=True)
     truth |= {f"mu[{nest}]": mu for nest, mu in scales}
     alternatives = pd.DataFrame({"id": np.arange(size), **dict(zip(ATTRIBUTES, x, strict=True))})
-    choices = pd.DataFrame({"id": np.flatnonzero(counts), "n": counts[counts > 0]})
-    return Design(alternatives, choices, arcs, declared, truth)
+    chosen = pd.DataFrame({"id": np.flatnonzero(counts), "n": counts[counts > 0]})
+    return Design(alternatives, chosen, arcs, declared, truth)

@@ -33,7 +33,7 @@ def measure(size: int) -> dict[str, str]:
         def calibrate(solver: str = solver, found: list = found) -> None:
             found[:] = [forecaster.calibrate(data, targets, tolerance=1e-8, solver=solver)]
 
-        own, ratio = passes(calibrate, len(design.arcs), runs=3)
+        own, ratio = passes(calibrate, len(design.arcs), runs=3 if size < SIZES[-1] else 1)
         error = (found[0].shares(data) / targets - 1).abs().max()
         results[f"`calibrate`, {solver}"] = f"{own:.2f} s, {ratio:,.0f} passes, error {error:.0e}"
     return results | {"Peak MB beyond imports": f"{peak_megabytes() - imports:,.0f}"}

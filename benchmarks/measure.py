@@ -1,6 +1,8 @@
 """Timing in units of one `numpy.exp` pass, and memory in a process of its own."""
 
+import math
 import multiprocessing
+import os
 import platform
 import resource
 import sys
@@ -12,11 +14,40 @@ from typing import Any
 
 import numpy as np
 
+THREADS = int(os.environ.get("BENCH_THREADS", 2))
+
+
+def thread_limits() -> dict[str, str]:
+    """The environment variables that hold a new process to `THREADS`."""
+    pools = "OMP", "OPENBLAS", "MKL", "NUMBA"
+    return {f"{pool}_NUM_THREADS": str(THREADS) for pool in pools}
+
 
 def seconds(function: Callable[[], object]) -> float:
     began = time.perf_counter()
     function()
     return time.perf_counter() - began
+
+
+def repeated(function: Callable[[], object], runs: int = 5, enough: float = 5) -> list[float]:
+    """The seconds of up to `runs` calls. None starts once they have taken `enough`."""
+    times: list[float] = []
+    while len(times) < runs and sum(times) < enough:
+        times.append(seconds(function))
+    return times
+
+
+def digits(x: float) -> str:
+    """Three significant digits, or a whole number."""
+    return f"{x:,.{max(0, 2 - math.floor(math.log10(x))) if x > 0 else 0}f}"
+
+
+def spread(times: list[float]) -> str:
+    if len(times) == 1:
+        return f"{digits(times[0])} (one run)"
+    return (
+        f"{digits(median(times))} ({digits(min(times))} to {digits(max(times))}, {len(times)} runs)"
+    )
 
 
 def passes(function: Callable[[], object], arcs: int, runs: int = 9) -> tuple[float, float]:

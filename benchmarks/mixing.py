@@ -1,21 +1,21 @@
-"""Mixed models, beside xlogit: python -m benchmarks.mixing
+"""Large mixed models: python -m benchmarks.mixing
 
-Reads ../shared/data. Each fit has a process of its own, and includes standard errors.
+Each fit has a process of its own, and includes standard errors.
 """
 
 import time
 import warnings
-from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+import netmev as nm
+
 from .measure import in_new_process, machine, peak_megabytes, print_row, seconds
 
-ELECTRICITY = Path(__file__).resolve().parents[2] / "shared/data/electricity_long.csv"
-COLUMNS = ["pf", "cl", "loc", "wk", "tod", "seas"]
+GRAPES = ["sweet", "crisp", "large", "organic"]
 Figures = tuple[float, float, float, float]  # seconds, peak MB, MB before the fit, log-likelihood
 
 
@@ -32,80 +32,32 @@ def fitted(model, data) -> float:
     return fit.loglikelihood
 
 
-def electricity() -> Figures:
-    """Plain Halton draws are xlogit's, so the two maximise the same function."""
-    import netmev as nm
-
-    frame = pd.read_csv(ELECTRICITY)
-    names = [f"b_{column}" for column in COLUMNS]
-
-    def fit() -> float:
-        data = nm.ChoiceData.from_long(
-            frame, situation="chid", alternative="alt", chosen="choice", person="id"
-        )
-        utility = " + ".join(f"b_{column} * {column}" for column in COLUMNS)
-        draws = nm.Draws("halton", 1000, scramble=False)
-        return fitted(
-            nm.Model(utility, names, random=dict.fromkeys(names, nm.Normal()), draws=draws), data
-        )
-
-    return timed(fit)
-
-
-def electricity_by_xlogit() -> Figures:
-    from xlogit import MixedLogit
-
-    frame, model = pd.read_csv(ELECTRICITY), MixedLogit()
-    keys = {"ids": frame.chid, "panels": frame.id, "alts": frame.alt}
-
-    def fit() -> float:
-        randvars = dict.fromkeys(COLUMNS, "n")
-        model.fit(
-            frame[COLUMNS],
-            frame.choice,
-            COLUMNS,
-            randvars=randvars,
-            n_draws=1000,
-            verbose=0,
-            **keys,
-        )
-        return model.loglikelihood
-
-    return timed(fit)
-
-
-def grapes_model(persons: int):
+def grapes_frame(persons: int) -> pd.DataFrame:
     """The design of Molloy, Becker, Schmid and Axhausen (2021): three grapes and an opt-out."""
-    import netmev as nm
-
     random = np.random.default_rng(0)
-    names = ["sweet", "crisp", "large", "organic"]
     tastes = random.normal([1, 0.9, 2.5, 1.5], [0.4, 0.3, 1, 0.5], (persons, 4)).repeat(8, axis=0)
     x = random.integers(2, size=(8 * persons, 4, 4)) * np.array([1, 1, 1, 0])[:, None]
     choice = (np.einsum("nja,na->nj", x, tastes) + random.gumbel(size=x.shape[:2])).argmax(axis=1)
     frame = pd.DataFrame(
-        {f"{name}_{j}": x[:, j, a] for j in range(3) for a, name in enumerate(names)}
+        {f"{name}_{j}": x[:, j, a] for j in range(3) for a, name in enumerate(GRAPES)}
     )
-    frame = frame.assign(choice=choice, person=np.arange(8 * persons) // 8)
+    return frame.assign(choice=choice, person=np.arange(8 * persons) // 8)
+
+
+def grapes_model(frame: pd.DataFrame, draws: int = 1000) -> tuple[nm.Model, nm.ChoiceData]:
     data = nm.ChoiceData.from_wide(frame, alternatives=range(4), choice="choice", person="person")
-    utility = {j: " + ".join(f"{name} * {name}_{j}" for name in names) for j in range(3)} | {3: 0}
-    return (
-        nm.Model(
-            utility, names, random=dict.fromkeys(names, nm.Normal()), draws=nm.Draws(count=1000)
-        ),
-        data,
-    )
+    utility = {j: " + ".join(f"{name} * {name}_{j}" for name in GRAPES) for j in range(3)} | {3: 0}
+    random = dict.fromkeys(GRAPES, nm.Normal())
+    return nm.Model(utility, GRAPES, random=random, draws=nm.Draws(count=draws)), data
 
 
 def grapes() -> Figures:
-    model, data = grapes_model(16_000)
+    model, data = grapes_model(grapes_frame(16_000))
     return timed(lambda: fitted(model, data))
 
 
 def shared_draws() -> Figures:
     """2,000 persons make five choices each, in one situation."""
-    import netmev as nm
-
     random, size = np.random.default_rng(0), 100_000
     products = pd.DataFrame(
         {"id": range(size), "x": random.normal(size=size), "y": random.normal(size=size)}
@@ -129,7 +81,7 @@ def shared_draws() -> Figures:
 
 
 def thread_gain() -> float:
-    model, data = grapes_model(4000)
+    model, data = grapes_model(grapes_frame(4000))
     likelihood, ratios = model.bind(data), []
     for i in range(15):
         times = []
@@ -148,8 +100,6 @@ def main() -> None:
         "Fit", "Seconds", "Peak MB", "MB beyond imports and data", "Log-likelihood", heading=True
     )
     cases = {
-        "Electricity, 1,000 draws: netmev": electricity,
-        "Electricity, 1,000 draws: xlogit": electricity_by_xlogit,
         "16,000 persons x 8 choices, 1,000 draws": grapes,
         "Cross-nested, 100,000 alternatives, 128 shared draws": shared_draws,
     }

@@ -1,0 +1,1 @@
+"""netmev beside other packages. `worker` runs in the peers' environments, which lack netmev."""

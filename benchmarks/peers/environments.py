@@ -1,0 +1,69 @@
+"""A pinned virtual environment for each peer, in .peers/ or the folder that BENCH_PEERS names."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+# name: Python, and what pip installs
+PINS = {
+    "biogeme-3.2.14": (
+        "3.11",
+        "biogeme==3.2.14 cythonbiogeme==1.0.4 numpy==2.4.6 pandas==2.3.3 scipy==1.17.1",
+    ),
+    "biogeme-3.3.5": (
+        "3.12",
+        "biogeme==3.3.5 jax==0.12.1 numpy==2.5.5 pandas==2.3.3 scipy==1.18.1",
+    ),
+    "larch-6.0.46": (
+        "3.11",
+        "larch==6.0.46 numba==0.68.1 numpy==2.4.6 pandas==3.1.2 scipy==1.15.3 sharrow==2.16.2"
+        " xarray==2026.9.0",
+    ),
+    "xlogit-0.2.7": ("3.11", "xlogit==0.2.7 numpy==2.4.6 pandas==3.1.2 scipy==1.17.1"),
+}
+
+
+class Absent(Exception):
+    """A peer that cannot be installed here."""
+
+
+def _printed(*command: object) -> str:
+    try:
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    except OSError:
+        return ""
+    return "" if done.returncode else done.stdout.strip()
+
+
+def interpreter(version: str) -> str:
+    """This Python, one on the PATH, or one of pyenv's. Each is asked, since a shim may be dead."""
+    name = f"python{version}"
+    candidates = [sys.executable, shutil.which(name)]
+    candidates += _printed("pyenv", "whence", "--path", name).splitlines()
+    for candidate in filter(None, candidates):
+        if _printed(candidate, "--version").startswith(f"Python {version}."):
+            return candidate
+    raise Absent(f"it needs {name}, on the PATH or in pyenv")
+
+
+def python_of(name: str | None) -> str:
+    """The environment's Python. It is installed first, unless it has these pins already."""
+    if name is None:
+        return sys.executable
+    home = os.environ.get("BENCH_PEERS") or Path(__file__).parents[2] / ".peers"
+    folder, (version, pins) = Path(home, name).resolve(), PINS[name]
+    python, stamp, log = folder / "bin/python", folder / "pins.txt", folder / "install.log"
+    if not (python.exists() and stamp.exists() and stamp.read_text() == pins):
+        steps = [] if python.exists() else [[interpreter(version), "-m", "venv", folder]]
+        steps.append([python, "-m", "pip", "install", *pins.split()])
+        steps.append([python, "-c", f"import {pins.partition('==')[0]}"])  # larch compiles, once
+        print(f"Installing {name} in {folder}", file=sys.stderr)
+        folder.mkdir(parents=True, exist_ok=True)
+        with log.open("w") as output:
+            for step in steps:
+                if subprocess.run(step, stdout=output, stderr=output).returncode:
+                    raise Absent(f"installing failed, see {name}/{log.name}")
+        stamp.write_text(pins)
+    return str(python)
