@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import Bools, Floats, Ints
-from ._errors import labels
+from ._errors import InputError, labels
 from ._estimation.estimate import Estimate
 from ._expressions.evaluate import evaluate
 from ._likelihood.objective import Description, Objective
@@ -58,6 +59,8 @@ class Record:
     scales: list[Scale]
     active: list[str]
     problems: list[str]
+    indicators: tuple[str, ...] = ()  # what the likelihood explains besides the choices
+    classes: int = 1
 
     @property
     def free(self) -> pd.Index:
@@ -66,6 +69,13 @@ class Record:
     @property
     def parameter_count(self) -> int:
         return len(self.free) + (0 if self.constants is None else self.constants - 1)
+
+
+def require_record(fit: Any, name: str) -> Record:
+    record = getattr(fit, "_record", None)
+    if not isinstance(record, Record):
+        raise InputError(f"`{name}` must be the result of a fit, not {type(fit).__name__}.")
+    return record
 
 
 def record_of(likelihood: Objective, estimate: Estimate, correlated: Sequence[str]) -> Record:

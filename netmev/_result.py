@@ -1,6 +1,7 @@
 """A fitted choice model: its estimates, its forecasts, and their uncertainty."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,11 @@ class Fit(Estimates, Forecaster):
         correlated = compiler.mixing.correlated if isinstance(compiler, MixedCompiler) else []
         Estimates.__init__(self, compiler.spec, likelihood, estimate, correlated)
         Forecaster.__init__(self, compiler, self._params, estimate.constants)
+        if isinstance(compiler, MixedCompiler):
+            indicators, classes = compiler.mixing.indicators, len(compiler.mixing.classes) or 1
+            self._record = replace(
+                self._record, indicators=(*map(str, indicators),), classes=classes
+            )
 
     def _contents(self) -> dict[str, Any]:
         contents = super()._contents()

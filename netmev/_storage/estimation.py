@@ -35,6 +35,8 @@ def write_estimation(record: Record, roots: Roots) -> dict[str, Any]:
         "random": about.random,
         "constants": record.constants,
         "correlated": record.correlated,
+        "indicators": list(record.indicators),
+        "classes": record.classes,
         "active": record.active,
         "problems": record.problems,
         "fixed": pack(record.fixed),
@@ -85,6 +87,8 @@ def read_estimation(written: dict[str, Any], params: pd.Series) -> tuple[Record,
         scales=[_read_scale(scale, int((~fixed).sum())) for scale in written["scales"]],
         active=read_texts(written["active"]),
         problems=read_texts(written["problems"]),
+        indicators=tuple(read_texts(written["indicators"])),
+        classes=int(written["classes"]),
     )
     roots = {
         kind: (

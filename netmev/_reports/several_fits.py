@@ -1,0 +1,176 @@
+"""Several fits side by side."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, labels, require_type, show, suggestion
+from .._labels import is_list
+from .._record import Record, require_record
+from .blocks import Notes, Table, formatted, number, probability
+from .holdout import measures
+from .likelihood_ratio import likelihood_ratio_test, obstacles, own_parameters, sample_difference
+from .one_fit import STYLES, quality_of, sizes_of
+from .report import Report
+
+Pair = tuple[str, str]
+_HOLDOUT_STYLES = {
+    "Choices": ",.12g",
+    "Trips": ",.12g",
+    "Log-likelihood": ",.3f",
+    "Log-likelihood by person": ",.3f",
+}
+
+
+def named_fits(fits: Any) -> dict[str, Any]:
+    """Those in a list are numbered from 1."""
+    require_type(
+        fits, Mapping | list | tuple, "fits", "a list of fits, or a mapping from name to fit"
+    )
+    pairs = fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1)
+    named = {str(key) if isinstance(fits, Mapping) else f"Model {key}": fit for key, fit in pairs}
+    if not named or len(named) < len(fits):
+        raise InputError("`fits` needs at least one fit, and a name of its own for each.")
+    for name, fit in named.items():
+        require_record(fit, f"fits[{name!r}]")
+    return named
+
+
+def compare_fits(
+    fits: Any,
+    kind: str = "hessian",
+    *,
+    tests: Iterable[tuple[Any, Any]] | None = None,
+    holdout: Any = None,
+) -> Report:
+    """Estimates, standard errors of the given kind, and measures of fit, a column for each model.
+
+    fits: a mapping from name to fit, or a list, whose fits are named "Model 1" and so on.
+    tests: pairs of names for likelihood-ratio tests. By default each model is tested against the
+        largest of the smaller ones whose parameters it has too.
+    holdout: choices that the fits have not seen, or for route choice, trips.
+    """
+    fits = named_fits(fits)
+    records: dict[str, Record] = {name: fit._record for name, fit in fits.items()}
+    table, remarks = _tests(fits, _nested_pairs(records) if tests is None else _pairs(tests, fits))
+    sizes = {name: sizes_of(record) for name, record in records.items()}
+    quality = {name: quality_of(record) for name, record in records.items()}
+    statistics = {name: quality[name] | sizes[name] for name in records}
+    styles = dict.fromkeys((row for own in sizes.values() for row in own), ",.12g") | STYLES
+    validation, notes = [], [f"Standard errors, in parentheses: {kind}."]
+    if holdout is not None:
+        found = {name: measures(fit, holdout) for name, fit in fits.items()}
+        validation = [_by_model("Hold-out validation", "Hold-out", found, _HOLDOUT_STYLES, ".4f")]
+        notes += [
+            f"{show(name)} gives some held-out choices no probability at all."
+            for name, own in found.items()
+            if own["Log-likelihood"] == -np.inf
+        ]
+    return Report(
+        f"Comparison of {len(fits)} models" if len(fits) > 1 else "One model",
+        [
+            Notes(list(_warnings(records)), warning=True),
+            _parameters(fits, kind),
+            _by_model("Statistics", "Statistic", statistics, styles, ",.3f"),
+            *validation,
+            table,
+            Notes([*remarks, *notes]),
+            Notes([f"{show(name)}: {x.about.family}." for name, x in records.items()]),
+        ],
+    )
+
+
+def _warnings(records: dict[str, Record]) -> Iterator[str]:
+    (first, record), *others = records.items()
+    for name, other in others:
+        if difference := sample_difference(record, other):
+            yield (
+                f"{show(first)} and {show(name)} are not fitted to the same sample ({difference}),"
+                " so their log-likelihoods, AIC and BIC do not compare."
+            )
+    for name, record in records.items():
+        yield from (f"{show(name)}: {problem}" for problem in record.problems)
+
+
+def _parameters(fits: dict[str, Any], kind: str) -> Table:
+    names = pd.Index(list(dict.fromkeys(x for fit in fits.values() for x in fit._params.index)))
+    series, columns = [], []
+    for model, fit in fits.items():
+        record, errors = fit._record, fit.std_errors(kind).reindex(names)
+        values = record.params.reindex(names)
+        marks = dict(zip(record.params.index, record.marks, strict=True))
+        below = [
+            f"({shown})" if (shown := number(error, 3) or marks.get(name, "")) else ""
+            for name, error in errors.items()
+        ]
+        series += [values.rename(model), errors.rename(f"{model} std_error")]
+        columns.append(
+            [model, *(x for pair in zip(map(number, values), below, strict=True) for x in pair)]
+        )
+    first = ["Parameter", *(x for name in names for x in (name, ""))]
+    return Table("Parameters", list(zip(first, *columns, strict=True)), pd.concat(series, axis=1))
+
+
+def _by_model(
+    name: str,
+    corner: str,
+    values: dict[str, dict[str, float]],
+    styles: dict[str, str],
+    default: str,
+) -> Table:
+    order = list(dict.fromkeys(row for own in values.values() for row in own))
+    frame = pd.DataFrame(values, order, dtype=float).dropna(how="all")
+    rows = [
+        [row, *(formatted(x, styles.get(row, default)) for x in cells)]
+        for row, *cells in frame.itertuples()
+    ]
+    return Table(name, [[corner, *values], *rows], frame)
+
+
+def _nested_pairs(records: dict[str, Record]) -> Iterator[Pair]:
+    for name, large in records.items():
+        inside = {
+            other: small.parameter_count
+            for other, small in records.items()
+            if small.parameter_count < large.parameter_count and not own_parameters(small, large)
+        }
+        sound = [x for x in inside if not any(obstacles(records[x], large))] or list(inside)
+        most = max((inside[x] for x in sound), default=0)
+        yield from ((other, name) for other in sound if inside[other] == most)
+
+
+def _pairs(tests: Any, fits: dict[str, Any]) -> Iterator[Pair]:
+    for pair in tests if is_list(tests) or isinstance(tests, tuple) else [tests]:
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise InputError(f"`tests` must be a list of pairs of names, but has {show(pair)}.")
+        if unknown := [x for x in map(str, pair) if x not in fits]:
+            raise InputError(
+                f"`tests` names {labels(unknown)}, but the fits are {labels(list(fits), 12)}."
+                f"{suggestion(unknown[0], fits)}"
+            )
+        small, large = sorted(map(str, pair), key=lambda x: fits[x]._record.parameter_count)
+        yield small, large
+
+
+def _tests(fits: dict[str, Any], pairs: Iterable[Pair]) -> tuple[Table, list[str]]:
+    """A test that does not hold has no numbers. Notes are numbered, and each is given once."""
+    rows, found = [["Restricted", "Unrestricted", "LR statistic", "df", "p", "Notes"]], []
+    remarks: dict[str, int] = {}
+    for small, large in pairs:
+        try:
+            test = likelihood_ratio_test(fits[small], fits[large])
+            statistic, freedom, p = test.statistic, float(test.degrees_of_freedom), test.p_value
+            own = test.cautions
+        except InputError as error:
+            statistic, freedom, p, own = np.nan, np.nan, np.nan, (str(error),)
+        numbers = sorted(remarks.setdefault(x, len(remarks) + 1) for x in own)
+        cells = formatted(statistic, ",.3f"), formatted(freedom, ",.0f"), probability(p)
+        rows.append([small, large, *cells, ", ".join(map(str, numbers))])
+        found.append([small, large, statistic, freedom, p, " ".join(own)])
+    frame = pd.DataFrame(
+        found, columns=["restricted", "unrestricted", "statistic", "df", "p", "note"]
+    )
+    table = Table("Likelihood-ratio tests", rows, frame.set_index("restricted"), left=(0, 1, 5))
+    return table, [f"Note {i}: {text}" for text, i in remarks.items()]

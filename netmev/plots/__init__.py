@@ -1,0 +1,12 @@
+"""Pictures of models and fits. They need Matplotlib, which the `plot` extra installs.
+
+Each function returns a figure that pyplot does not know of: call its `savefig`, or let a notebook
+show it. Those with one panel can draw on your own `ax` instead.
+"""
+
+from ._fits import convergence, estimates
+from ._forecasts import elasticities, shares
+from ._network import network
+from ._tastes import tastes
+
+__all__ = ["convergence", "elasticities", "estimates", "network", "shares", "tastes"]

@@ -1,0 +1,118 @@
+"""How each random term is distributed over the population."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._data.choice_data import ChoiceData
+from .._errors import InputError, labels, require_type
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import Node, array, constant, names_in, rebuild, rewrite
+from .._expressions.parse import substitute
+from .._forecast.market import Population
+from .._forecaster import Forecaster
+from .._kernels.tables import Level
+from .._likelihood.engine import Engine, tables_of
+from .._likelihood.terms import by_situation
+from .._mixing.compiler import MixedCompiler
+from .._mixing.draws import Draws, Sampler
+from ._canvas import COLOURS, GREY, literal, new_figure, tidy
+
+_POINTS = 1 << 17
+_TAIL = 0.002  # of the mass, left out at each end
+
+
+def tastes(forecaster: Forecaster, data: ChoiceData | None = None) -> Any:
+    """The density of each random coefficient and latent variable, and the mass on single values.
+
+    data: the population, if a shift or class membership depends on its columns.
+    """
+    require_type(forecaster, Forecaster, "forecaster", "a Fit or a Forecaster")
+    values, weight = _sample(forecaster, data)
+    columns = min(len(values), 2 if len(values) == 4 else 3)
+    rows = -(-len(values) // columns)
+    figure = new_figure("Taste distributions", max(3.3 * columns, 4.8), 0.4 + 2.5 * rows)
+    for i, (name, x) in enumerate(values.items(), 1):
+        _panel(tidy(figure.add_subplot(rows, columns, i)), name, x, weight)
+    return figure
+
+
+def _sample(forecaster: Forecaster, data: ChoiceData | None) -> tuple[dict[str, Floats], Floats]:
+    """Each taste at quasi-random points, and the points' weights, which carry the classes'."""
+    compiler, params = forecaster._compiler, forecaster._params
+    if not isinstance(compiler, MixedCompiler):
+        raise InputError("This model has no `random` terms or `classes`, so no taste varies.")
+    spec, mixing = compiler.spec, compiler.mixing
+    names = list(dict.fromkeys([*mixing.random, *mixing.by_class]))
+    if not names:
+        raise InputError("No parameter differs between the classes, so no taste varies.")
+    # One more dimension picks the situation.
+    normal, one = [*(x._normal for x in mixing.random.values()), False], np.zeros(1, np.uint64)
+    sampler = Sampler(Draws(count=_POINTS), normal, len(mixing.classes) or 1, one, one)
+    points = list(sampler.values(np.zeros(1, np.intp))[:, 0])
+    pick, draws = points.pop(len(mixing.random)), [array(x, Level.ROW) for x in points]
+
+    nodes, where, theta = [spec.personal[0], *(mixing.tastes[x] for x in names)], {}, None
+    if data is None:
+        held = {name: x.start or 0 for name, x in spec.declared.items() if x.fixed} | dict(params)
+        nodes = substitute(nodes, {name: constant(x) for name, x in held.items()})
+        if unknown := names_in(nodes):
+            raise InputError(f"The tastes depend on {labels(unknown)}. Pass `data` as well.")
+        own = [Node("draw", (), d) for d in range(len(draws))]
+    else:
+        engine = Engine(replace(spec, personal=nodes), tables_of(data), False)
+        nodes = [by_situation(x, engine.scope, "A taste") for x in engine.personal]
+        own, theta = engine.draws, engine.parameters.require(params)
+        where = {Level.SITUATION: np.searchsorted(np.cumsum(Population(engine).part), pick)}
+    drawn = dict(zip(own, draws, strict=True))
+
+    def change(node: Node, args: Sequence[Node]) -> Node:
+        return drawn.get(node) or rebuild(node, args)
+
+    prior, *found = (
+        np.broadcast_to(x, len(pick)) for x in evaluate(rewrite(nodes, change), where, theta)
+    )
+    if lost := [name for name, x in zip(names, found, strict=True) if not np.isfinite(x).all()]:
+        raise InputError(f"The taste {labels(lost)} is not finite in some draws.")
+    return dict(zip(names, found, strict=True)), np.exp(prior) / np.exp(prior).sum()
+
+
+def _panel(ax: Any, name: str, x: Floats, weight: Floats) -> None:
+    mean = weight @ x
+    deviation = np.sqrt(weight @ (x - mean) ** 2)
+    grouped = pd.Series(weight).groupby(x)
+    masses = grouped.sum()[grouped.size() > 0.002 * len(x)]
+    smooth = ~np.isin(x, masses.index)
+    top = 1.0
+    if weight[smooth].sum() > _TAIL:
+        own, part = x[smooth], weight[smooth]
+        low, lower, upper, high = np.quantile(
+            own, [_TAIL, 0.25, 0.75, 1 - _TAIL], weights=part, method="inverted_cdf"
+        )
+        reach = 6 * (upper - lower)  # a lognormal's tail would leave no room for the rest
+        ends = max(low, lower - reach), min(high, upper + reach)
+        mass, edges = np.histogram(own, 60, ends, weights=part)
+        density, middle = mass / np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        ax.fill_between(middle, density, color=COLOURS[0], alpha=0.25, linewidth=0)
+        ax.plot(middle, density, color=COLOURS[0])
+        ax.set_ylabel("Density")
+        top = density.max()
+    else:
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+        ax.margins(x=0.2)
+    for value, share in masses.items():
+        height = top * share / (1 if smooth.any() else masses.max())
+        ax.plot([value] * 2, [0, height], "-o", color=COLOURS[1], markevery=[1], linewidth=2)
+        ax.annotate(
+            f"{share:.0%}", (value, height), (0, 5), textcoords="offset points", ha="center"
+        )
+    if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+        ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.set_ylim(0, 1.18 * top)
+    ax.set_title(literal(name, 30), loc="left")
+    ax.set_xlabel(f"mean {mean:.3g}, s.d. {deviation:.3g}, {weight @ (x > 0):.0%} above 0")
