@@ -18,6 +18,8 @@ from ._reports.one_fit import describe_fit, describe_model
 from ._reports.report import Report
 from ._reports.text import Summary
 from ._storage.estimation import Roots, write_estimation
+from ._storage.forecasting import write_params
+from ._storage.routes import write_routes
 from ._storage.savable import Savable
 from ._uncertainty import derive
 
@@ -45,7 +47,16 @@ class Estimates(Savable):
 
     def _contents(self) -> dict[str, Any]:
         roots = {kind: self._root(kind) for kind in KINDS}
-        return super()._contents() | {"estimation": write_estimation(self._record, roots)}
+        contents = super()._contents() | {"estimation": write_estimation(self._record, roots)}
+        if arguments := self._route_arguments:
+            routes = write_routes(arguments, self._spec)
+            return {"params": write_params(self._params), "routes": routes} | contents
+        return contents
+
+    @property
+    def _route_arguments(self) -> dict[str, Any]:
+        """What made the `RecursiveLogit`, in a fit of routes."""
+        return getattr(getattr(self, "_model", None), "_arguments", {})
 
     def __repr__(self) -> str:
         return (
@@ -124,7 +135,8 @@ class Estimates(Savable):
         title, blocks = describe_fit(
             self._record, self._masked(kind), self.correlations(kind=kind), kind
         )
-        return Report(title, [*blocks, describe_model(self._spec)])
+        others = {key: self._route_arguments.get(key) for key in ("scale", "link_size")}
+        return Report(title, [*blocks, describe_model(self._spec, others)])
 
     def derived(
         self,

@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -128,6 +129,70 @@ def _by_mode():
     )
 
 
+def _cyclic():
+    """A ring of nests with chords, whose order changes if it is sorted again."""
+    arcs = [("top", f"n{i}", 0.0) for i in (0, 5)]
+    arcs += [
+        (f"n{i}", f"n{(i + k) % 11}", "u" if k == 1 else -2.5) for i in range(11) for k in (1, 4)
+    ]
+    arcs += [(f"n{i}", MODES[i % 4], 0.1 * i) for i in range(11)]
+    network = nm.Network.from_arcs(pd.DataFrame(arcs, columns=["parent", "child", "utility"]))
+    scale = network._structure.scale.nodes[0].value
+    return model("", ["u"], network=network).at(TRUTH | {"u": -1.2, scale: 1.3})
+
+
+def roads():
+    """A grid of two-way streets, as a graph and as tables."""
+    graph = nx.MultiDiGraph(nx.grid_2d_graph(3, 4))
+    nx.set_node_attributes(graph, {node: node for node in graph}, "pos")
+    edges = list(graph.edges)
+    links = pd.DataFrame({"id": [f"{i:03}" for i in range(len(edges))]})
+    links["time"] = 1 + scatter(len(edges), 1)
+    links["kind"] = pd.Categorical(["lane", "main"] * 17, ["main", "lane"], ordered=True)
+    links["lanes"] = pd.array([None, *[1, 2, 3] * 11], "Int64")
+    links["shape"] = [[i] for i in range(len(edges))]
+    for edge, time in zip(edges, links["time"], strict=True):
+        graph.edges[edge].update(time=time, name=None if time < 1.5 else ["A", "B"])
+    pairs = [(i, j) for i, a in enumerate(edges) for j, b in enumerate(edges) if a[1] == b[0]]
+    turns = pd.DataFrame(links["id"].to_numpy()[np.array(pairs)], columns=["from", "to"])
+    turns["back"] = [edges[i][0] == edges[j][1] for i, j in pairs]
+    return graph, turns, links
+
+
+DEMAND = {
+    "turns": pd.DataFrame({"origin": ["000", "020"], "destination": ["033", "004"], "count": 80}),
+    "streets": pd.DataFrame({"origin": [(0, 0), (2, 0)], "destination": [(2, 3)] * 2, "count": 80}),
+}
+
+
+@cache
+def route_model(name):
+    graph, turns, links = roads()
+    if name == "streets":
+        utility = "b_time * time + b * left_turn + 0.1 * link_size"
+        return nm.RecursiveLogit(graph, utility, ["b_time", "b"], link_size="-2 * time")
+    return nm.RecursiveLogit(
+        turns,
+        "b_time * time + b * slow - 2 * back",
+        {"b_time": nm.Parameter(-2, upper=0), "b": None},
+        from_link="from",
+        to_link="to",
+        links=links,
+        link="id",
+        definitions={"slow": "kind > 'main'"},
+        scale="exp(0.1 * time)",
+    )
+
+
+def routes(name, seed=0):
+    return route_model(name).at({"b_time": -2, "b": -0.5}).simulate(DEMAND[name], seed=seed)
+
+
+@cache
+def route_fit(name):
+    return route_model(name).fit(routes(name))
+
+
 TARGETS = pd.Series({"bus": 0.5, "car": 0.3, "rail": 0.2, "walk": 0.0})
 RESULTS = {
     "logit": lambda: model().fit(panel()),
@@ -149,6 +214,7 @@ RESULTS = {
     "classes": lambda: model(
         "", ["a", "g"], classes=nm.LatentClasses(["calm", 2], ["b_time"], {2: "a + g * age"})
     ).fit(panel()),
+    "cyclic": _cyclic,
     "distributions": _distributions,
     "calibrated": lambda: result("nested").calibrate(panel(), TARGETS),
     "given": lambda: mixed(nm.Draws("mlhs", 4)).at(TRUTH | {"b_time_sd": 1}).given(panel()),

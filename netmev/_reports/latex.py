@@ -59,7 +59,7 @@ def render(title: str, blocks: Sequence[Block], standalone: bool) -> str:
         for x in sorted(set(body))
         if not x.isascii()
     )
-    wide = any(isinstance(block, Table) and _width(block) > 100 for block in blocks)
+    wide = any(isinstance(block, Table) and _width(block) > 90 for block in blocks)
     return _DOCUMENT % (",landscape" * wide, unknown, body)
 
 
@@ -82,7 +82,7 @@ def _block(block: Block) -> str:
         for row in rows
     ]
     if len(rows) <= _MOST_ROWS:
-        begin, end = [rf"\begin{{tabular}}{{{columns}}}", *top], r"\end{tabular}"
+        begin, end = [rf"\begin{{tabular}}{{{columns}}}", *top], r"\end{tabular}\medskip"
     else:
         begin, end = (
             [rf"\begin{{longtable}}[l]{{{columns}}}", *top, r"\endhead"],

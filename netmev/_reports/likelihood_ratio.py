@@ -99,7 +99,8 @@ def _cautions(small: Record, large: Record, p: float) -> Iterator[str]:
         )
     roles = dict(zip(large.params.index, large.roles, strict=True))
     added = [name for name in large.free if name not in small.free]
-    if edges := [name for name in added if roles[name]]:
+    edges = [name for name in added if roles[name] or name.startswith("chol[")]
+    if edges := edges or (added if large.about.draws and not small.about.draws else []):
         one = large.parameter_count - small.parameter_count == 1
         yield (
             f"If the smaller model has {labels(edges)} on a bound, such as a scale equal to its"

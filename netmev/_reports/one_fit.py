@@ -38,12 +38,13 @@ def describe_fit(
     )
 
 
-def describe_model(spec: Specification) -> Listing:
+def describe_model(spec: Specification, others: dict[str, str | None]) -> Listing:
     utilities, alternatives = spec.written.utilities, spec.alternatives
     names = ["U"] if alternatives is None else [f"U[{x}]" for x in alternatives[:_MOST_LISTED]]
     lines = list(zip(names, utilities, strict=False))
     if more := len(utilities) - len(names):
         lines.append(("U[...]", f"({counted(more, 'more utility', 'more utilities')})"))
+    lines += [(name, text) for name, text in others.items() if text is not None]
     lines += spec.written.definitions.items()
     return Listing("Model", [(name, _one_line(x)) for name, x in lines])
 

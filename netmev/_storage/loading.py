@@ -4,24 +4,37 @@ from typing import Any
 
 from .._forecaster import Forecaster
 from .._result import Fit
+from .._routes.forecaster import RouteForecaster
+from .._routes.model import RecursiveLogit, RouteFit
 from .._writing import PathLike, as_path
 from .arrays import unpack
 from .document import MODEL, read_document, reading
 from .estimation import read_estimation
-from .forecasting import read_forecaster
+from .forecasting import read_forecaster, read_params
+from .routes import read_routes
 
 
 def load(path: PathLike) -> Any:
-    """The `Fit` or `Forecaster` that `save` wrote. It needs no data, and runs no code in the file.
+    """The `Fit`, `Forecaster` or `RouteFit` that was saved. It needs no data, and runs no code.
 
     A file that is truncated, damaged, of another kind or from a newer netmev is refused.
     """
     path = as_path(path)
     content = read_document(path, MODEL)
     with reading(path):
-        result = _choices(content)
+        result = _routes(content) if "routes" in content else _choices(content)
         result._notes = dict(content["notes"])
     return result
+
+
+def _routes(content: dict[str, Any]) -> RouteFit:
+    model, params = RecursiveLogit(**read_routes(content["routes"])), read_params(content["params"])
+    model.at(params)  # checks them
+    fit = RouteFit.__new__(RouteFit)
+    fit._adopt(model._spec, *read_estimation(content["estimation"], params))
+    RouteForecaster.__init__(fit, model._spec, model._roads, model._link_size, params)
+    fit._model = model
+    return fit
 
 
 def _choices(content: dict[str, Any]) -> Forecaster:

@@ -1,12 +1,15 @@
 """A network as compact arrays. One from a file is built and checked like a user's."""
 
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from .._arrays import Ints, starts
 from .._network.network import Network, Origin
-from .._network.structure import Role, Values, build
+from .._network.ordering import find_cycles
+from .._network.structure import Role, Structure, Values, build
 from .arrays import pack, read_labels, read_texts, unpack, write_labels
 from .document import require
 
@@ -68,4 +71,35 @@ def read_network(written: dict[str, Any] | None) -> Network | None:
     child = np.repeat(np.arange(len(into)), into)
     mu = {nests[k]: value for k, value in written["scales"]}
     structure = build(nests, alternatives, parent.astype(np.int64), child, role, values, mu)
+    if structure.cycles is not None:
+        structure = _in_saved_order(structure, nests, parent, child, role, values)
     return Network(structure, written["origin"])
+
+
+def _in_saved_order(
+    built: Structure, nests: pd.Index, parent: Ints, child: Ints, role: Ints, arc: Values
+) -> Structure:
+    """Sorted a second time, a cycle's nests can change places, and the sums their last bits."""
+    assert built.cycles is not None
+    place, links = built.nests.get_indexer(nests), child < len(nests)
+    cycle, above, below = built.cycles.ends[place, 0], parent[links], child[links]
+    part = np.where(cycle < 0, place, cycle)
+    require(
+        np.count_nonzero(np.diff(part)) + 1 == len(np.unique(part))
+        and ((above < below) | (part[above] == part[below])).all()
+        and (np.diff(child * len(nests) + parent) > 0).all(),
+        "the nests or the arcs are out of order",
+    )
+    spare = built.arc.take(np.array([-1]))
+    return replace(
+        built,
+        nests=nests,
+        start=starts(np.append(np.bincount(child), 1)),
+        parent=np.append(parent, built.parent[-1:]),
+        role=np.append(role, built.role[-1:]),
+        arc=replace(
+            arc, number=np.append(arc.number, spare.number), term=np.append(arc.term, spare.term)
+        ),
+        scale=built.scale.take(place),
+        cycles=find_cycles(cycle, above, below),
+    )

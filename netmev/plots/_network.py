@@ -26,13 +26,11 @@ def network(source: Network | Model | Forecaster, *, most: int = 12, ax: Any = N
     require_type(source, Network | Model | Forecaster, "source", "a Network, a Model or a Fit")
     require_count(most, "most")
     spec = None if isinstance(source, Network) else source._compiler.spec
-    structure = (
-        source if isinstance(source, Network) else source._compiler.spec.network
-    )._structure
-    if not len(structure.alternatives):
+    graph = source if isinstance(source, Network) else source._compiler.spec.network
+    if not len(graph.alternatives):
         raise InputError("This model is multinomial logit, so it has no network to plot.")
     params = source._params if isinstance(source, Forecaster) else None
-    boxes, links = outline(structure, spec, params, most)
+    boxes, links = outline(graph, spec, params, most)
     rows = boxes[-1].row
     boxes, links = _with_waypoints(boxes, links)
     x, width = _places(boxes, links)
@@ -52,13 +50,13 @@ def network(source: Network | Model | Forecaster, *, most: int = 12, ax: Any = N
         ends = [(x[i], boxes[i].row) for i in (link.parent, link.child)]
         _draw_link(ax, link, ends, patches, labelled)
     if any(box.size > 1 for box in boxes):
-        sizes = repr(Network(structure)).strip("<>").removeprefix("Network: ")
+        sizes = repr(graph).strip("<>").removeprefix("Network: ")
         ax.set_title(f"A summary of {sizes}", loc="left", size=9, color=GREY)
     return ax.figure
 
 
 def _with_waypoints(boxes: list[Box], links: list[Link]) -> tuple[list[Box], list[Link]]:
-    """Links that pass a row get an empty box in it, one for each parent, to keep their way clear."""
+    """Links that pass a row get an empty box in it, one for each parent, to clear their way."""
     boxes, steps, waypoints = list(boxes), [], {}
     for link in links:
         above = link.parent
@@ -92,12 +90,8 @@ def _places(boxes: list[Box], links: list[Link]) -> tuple[Floats, float]:
 
 
 def _draw_link(ax: Any, link: Link, ends: list[Any], patches: list[Any], labelled: bool) -> None:
-    (x0, y0), (x1, y1) = ends
+    (_, y0), (_, y1) = ends
     note = {"ha": "center", "va": "center", "size": 7.5, "color": "#333333"}
-    if link.parent == link.child:
-        text = " ".join(["↺", link.text if link.size == 1 else f"{link.size:,} arcs"])
-        ax.annotate(text, ends[0], (30, 27), textcoords="offset points", **note)
-        return
     bend = 0 if y1 > y0 else 0.25  # the two ways between nests on a cycle stay apart
     style = {
         "arrowstyle": "-|>" if patches[link.child] else "-",

@@ -1,7 +1,7 @@
 """A network reduced to few enough boxes and links to draw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from .._errors import counted
 from .._expressions.nodes import Node, constant
 from .._expressions.parse import substitute
 from .._likelihood.specification import Specification
+from .._network.network import Network
 from .._network.structure import ARC_ATTRIBUTES, Role, Structure, Values
 from ._canvas import literal
 
@@ -55,9 +56,10 @@ class Shown:
 
 
 def outline(
-    structure: Structure, spec: Specification | None, params: pd.Series | None, most: int
+    graph: Network, spec: Specification | None, params: pd.Series | None, most: int
 ) -> tuple[list[Box], list[Link]]:
     """No row has more than `most` boxes."""
+    structure = graph._structure
     count, size = len(structure.nests), len(structure.nests) + len(structure.alternatives)
     parent, child = structure.parent[:-1], structure.child[:-1]
     scales = Shown(structure.scale, spec.scales if spec else structure.scale.nodes, params)
@@ -100,8 +102,26 @@ def outline(
             text = ""
         elif text and role != Role.SHARE:
             text = f"{ARC_ATTRIBUTES[role]} {text}"
-        links.append(Link(key // len(boxes), key % len(boxes), text, many))
+        source, target = divmod(key, len(boxes))
+        if source == target:
+            loop = text if many == 1 else f"{many:,} arcs"
+            boxes[source] = replace(boxes[source], text=f"{boxes[source].text}\n↺ {loop}")
+        else:
+            links.append(Link(source, target, text, many))
+    if loose := _in_no_nest(graph, spec):
+        links.append(Link(0, len(boxes), "", 1))
+        boxes.append(Box(loose, boxes[-1].row, False, 1))
     return boxes, links
+
+
+def _in_no_nest(graph: Network, spec: Specification | None) -> str:
+    """Only the data, or a utility for each alternative, tell which ones hang from the root."""
+    if spec is None or spec.alternatives is None:
+        return "(any others)" if graph._origin == "lists" else ""
+    loose = spec.alternatives.difference(graph.alternatives, sort=False)
+    if len(loose) > 3:
+        return f"{len(loose):,}\nalternatives"
+    return "\n".join(literal(x, 18) for x in loose)
 
 
 def _rows(count: int, parent: Ints, child: Ints) -> Ints:

@@ -1,0 +1,65 @@
+"""A recursive logit as the arguments that made it, with its tables of roads."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._expressions.nodes import names_in
+from .._expressions.parse import parse
+from .._likelihood.specification import Specification
+from .._routes.streets import Streets
+from .arrays import read_label, write_label
+from .document import require
+from .frames import read_frame, write_frame
+from .models import read_declarations, write_declarations, write_expression
+
+_KEYS = ("from_link", "to_link", "link")
+_TEXTS = ("utility", "scale", "link_size")
+_STREETS = ("links", "ends", "nodes")
+
+
+def write_routes(arguments: dict[str, Any], spec: Specification) -> dict[str, Any]:
+    turns, links, size = (arguments[key] for key in ("turns", "links", "link_size"))
+    needed = {"node", "key", *(arguments[key] for key in _KEYS), *names_in(spec.nodes)}
+    with suppress(InputError):  # there may be none, or it may be one column's exact name
+        needed.update(names_in([parse(size, "`link_size`")]))
+    if isinstance(turns, Streets):
+        tables = {"streets": {key: write_frame(getattr(turns, key), needed) for key in _STREETS}}
+    else:
+        tables = {"turns": write_frame(turns, needed)}
+        tables |= {} if links is None else {"links": write_frame(links, needed)}
+    return {
+        **{key: arguments[key] for key in _TEXTS},
+        "parameters": write_declarations(arguments["parameters"]),
+        "definitions": {name: write_expression(x) for name, x in arguments["definitions"].items()},
+        **{key: write_label(arguments[key]) for key in _KEYS},
+        **tables,
+    }
+
+
+def read_routes(written: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `RecursiveLogit`, which checks them."""
+    streets = written.get("streets")
+    return {
+        "turns": read_frame(written["turns"]) if streets is None else _read_streets(streets),
+        "links": read_frame(written["links"]) if "links" in written else None,
+        "parameters": read_declarations(written["parameters"]),
+        **{key: written[key] for key in (*_TEXTS, "definitions")},
+        **{key: read_label(written[key]) for key in _KEYS},
+    }
+
+
+def _read_streets(written: dict[str, Any]) -> Streets:
+    """These are taken on trust once they are read from a graph, so they are checked here."""
+    streets = Streets(*(read_frame(written[key]) for key in _STREETS))
+    ends = np.concatenate([streets.tail, streets.head])
+    require(
+        len(streets.links) == len(streets.ends) > 0
+        and ends.dtype == np.int64
+        and 0 <= ends.min() <= ends.max() < len(streets.nodes),
+        "a link's end is no node",
+    )
+    require(streets.node_labels.is_unique and streets.index.is_unique, "a link or node is repeated")
+    return streets
