@@ -20,7 +20,7 @@ from ._reports.text import Summary
 from ._storage.estimation import Roots, write_estimation
 from ._storage.forecasting import write_params
 from ._storage.routes import write_routes
-from ._storage.savable import Savable
+from ._storage.savable import Savable, dispensable
 from ._uncertainty import derive
 
 
@@ -46,7 +46,10 @@ class Estimates(Savable):
         self._params, self._names = record.params, record.free
 
     def _contents(self) -> dict[str, Any]:
-        roots = {kind: self._root(kind) for kind in KINDS}
+        roots = dict.fromkeys(KINDS, (np.zeros((len(self._params), 0)), ~self._record.fixed))
+        for kind in KINDS:
+            with dispensable(f"the {kind} covariance"):
+                roots[kind] = self._root(kind)
         contents = super()._contents() | {"estimation": write_estimation(self._record, roots)}
         if arguments := self._route_arguments:
             routes = write_routes(arguments, self._spec)

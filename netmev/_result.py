@@ -19,6 +19,7 @@ from ._likelihood.engine import Compiler
 from ._likelihood.objective import Objective
 from ._mixing.compiler import MixedCompiler
 from ._storage.arrays import pack
+from ._storage.savable import dispensable
 from ._uncertainty import STEP, propagate, within_unit_interval
 
 _MOST_SAVED_SLOPES = 1 << 24
@@ -40,8 +41,10 @@ class Fit(Estimates, Forecaster):
     def _contents(self) -> dict[str, Any]:
         contents = super()._contents()
         if self._constants is not None:
-            size = len(self._constants) * self._root("hessian")[0].shape[1]
-            slopes = self._constant_slopes if size <= _MOST_SAVED_SLOPES else None
+            slopes = None
+            if len(self._constants) * len(self._names) <= _MOST_SAVED_SLOPES:
+                with dispensable("the constants' slopes, which intervals need"):
+                    slopes = self._constant_slopes
             contents["estimation"]["constant_slopes"] = None if slopes is None else pack(slopes)
         return contents
 
@@ -66,8 +69,8 @@ class Fit(Estimates, Forecaster):
             return None
         if self._constant_slopes is None:
             raise InputError(
-                "There are no intervals, because the slopes of so many constants in so many"
-                " parameters are not saved. Fit again, with this fit as `start`."
+                "There are no intervals, because this fit was saved without its constants' slopes."
+                " Fit again, with this fit as `start`."
             )
         root = self._root("hessian")[0]
         size = np.linalg.norm(root, axis=1)

@@ -206,7 +206,9 @@ RESULTS = {
         panel()
     ),
     "adaptive": lambda: mixed().fit(panel(), "adaptive", accuracy=5),
-    "recursion": lambda: mixed().fit(panel(), "em", constants=True),
+    "recursion": lambda: mixed(nm.Draws("mlhs", 16)).fit(
+        panel(), "em", constants=True, max_iterations=3
+    ),
     "correlated": lambda: model(
         random=dict.fromkeys(TRUTH, nm.Normal()), correlated=True, draws=nm.Draws("mlhs", 32)
     ).fit(panel()),

@@ -40,7 +40,9 @@ def _write_column(series: pd.Series) -> dict[str, Any]:
         )
     else:
         codes, levels = pd.factorize(series)
-        levels = levels.infer_objects() if levels.inferred_type in ("integer", "boolean") else levels
+        levels = (
+            levels.infer_objects() if levels.inferred_type in ("integer", "boolean") else levels
+        )
     return written | {"levels": write_labels(levels), "codes": pack(np.asarray(codes, np.int32))}
 
 

@@ -2,12 +2,14 @@
 
 import copy
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, require_type, show
+from .._errors import EstimationWarning, InputError, require_type, show
 from .._writing import PathLike, require_writable
 from .document import MODEL, write_document
 
@@ -35,6 +37,15 @@ class Savable:
 
     def _contents(self) -> dict[str, Any]:
         return {}
+
+
+@contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """A last pass over the data may fail, as when a cluster is gone. The rest is worth saving."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"It is saved without {what}: {error}", EstimationWarning, stacklevel=2)
 
 
 def _plain(value: Any, where: str, depth: int) -> Any:

@@ -22,7 +22,7 @@ from .._mixing.compiler import MixedCompiler
 from .._mixing.draws import Draws, Sampler
 from ._canvas import COLOURS, GREY, literal, new_figure, tidy
 
-_POINTS = 1 << 17
+_POINTS = 1 << 16
 _TAIL = 0.002  # of the mass, left out at each end
 
 

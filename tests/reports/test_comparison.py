@@ -128,7 +128,9 @@ def test_holdout_measures_follow_from_the_predictions(name):
     frame = frame[frame.chosen | (frame.cost < 4)]
     fit, data = result(name), choices(frame, weight="w", person="person")
     found = nm.compare_fits({"m": fit}, holdout=data).tables["Hold-out validation"]["m"]
-    rows = frame.merge(fit.predict(data), left_on=["trip", "mode"], right_on=["situation", "alternative"])
+    rows = frame.merge(
+        fit.predict(data), left_on=["trip", "mode"], right_on=["situation", "alternative"]
+    )
     rows["best"] = rows.probability == rows.groupby("trip").probability.transform("max")
     made = rows[rows.chosen]
     gaps = ((rows.probability - rows.chosen) * rows.w).groupby(rows["mode"]).sum() / made.w.sum()
@@ -151,6 +153,11 @@ def test_on_its_own_sample_the_holdout_is_the_fit():
 def test_ties_share_a_hit_and_counts_count():
     menu = pd.DataFrame({"mode": ["bus", "car", "rail"], "cost": [1, 1, 9], "minutes": 0})
     made = pd.DataFrame({"pick": ["bus", "rail"], "n": [3, 1]})
-    data = nm.ChoiceData.from_tables(made, alternatives=menu, alternative="mode", choice="pick", count="n")
+    data = nm.ChoiceData.from_tables(
+        made, alternatives=menu, alternative="mode", choice="pick", count="n"
+    )
     found = nm.compare_fits([model(network=nests(1)).fit(panel())], holdout=data)
-    assert found.tables["Hold-out validation"].loc[["Choices", "Hit rate"], "Model 1"].tolist() == [4, 0.375]
+    assert found.tables["Hold-out validation"].loc[["Choices", "Hit rate"], "Model 1"].tolist() == [
+        4,
+        0.375,
+    ]

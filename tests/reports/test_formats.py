@@ -1,3 +1,4 @@
+import csv
 import io
 import re
 import shutil
@@ -52,9 +53,16 @@ class Page(HTMLParser):
 def test_every_format_has_the_summarys_figures(name):
     fit = result(name)
     report = fit.report("robust")
-    assert str(report).startswith(fit.summary("robust")) and "cost" in str(report).split("Model\n")[1]
+    assert (
+        str(report).startswith(fit.summary("robust")) and "cost" in str(report).split("Model\n")[1]
+    )
     figures = re.findall(r"\d+\.\d+", fit.summary("robust"))
-    for text in report.to_markdown(), report.to_latex(), report.to_html(), fit.report("robust")._repr_html_():
+    for text in (
+        report.to_markdown(),
+        report.to_latex(),
+        report.to_html(),
+        fit.report("robust")._repr_html_(),
+    ):
         assert re.findall(r"\d+\.\d+", text.split("</style>")[-1])[: len(figures)] == figures
     assert f"{fit.loglikelihood:,.3f}" in fit._repr_html_()
 
@@ -62,12 +70,13 @@ def test_every_format_has_the_summarys_figures(name):
 def test_the_csv_is_one_table_with_every_digit(tmp_path):
     fit = result("nested")
     fit.report("robust").save(tmp_path / "fit.CSV")
-    table = pd.read_csv(tmp_path / "fit.CSV", float_precision="round_trip", index_col=[0, 1])
-    rows = {key: row for key, row in table.iterrows()}
+    lines = (tmp_path / "fit.CSV").read_text().splitlines()
+    rows = {(row["table"], row["name"]): row for row in csv.DictReader(lines)}
     for name, error in fit.std_errors("robust").items():
-        assert rows["Parameters", name][["estimate", "std_error"]].tolist() == [fit.params[name], error]
-    assert rows["Statistics", "Final log-likelihood"]["value"] == fit.loglikelihood
-    assert rows["Scales", "mu_public"]["1/mu"] == 1 / fit.params["mu_public"]
+        row = rows["Parameters", name]
+        assert (float(row["estimate"]), float(row["std_error"])) == (fit.params[name], error)
+    assert float(rows["Statistics", "Final log-likelihood"]["value"]) == fit.loglikelihood
+    assert float(rows["Scales", "mu_public"]["1/mu"]) == 1 / fit.params["mu_public"]
 
 
 def test_labels_stay_text_in_a_spreadsheet(tmp_path):

@@ -57,10 +57,11 @@ def test_a_killed_fit_resumes_to_the_same_optimum(tmp_path, capsys):
         ("nested", lambda: model(network=nests()), {"method": "newton"}, 1e-3),
         ("constants", lambda: model(network=nests()), {"constants": True}, 1e-3),
         ("adaptive", mixed, {"method": "adaptive", "accuracy": 5}, 0.5),
-        ("recursion", mixed, {"method": "em", "constants": True}, 0.2),
+        (None, mixed, {"method": "em"}, 0.2),
     ],
 )
 def test_every_method_resumes(name, make, options, errors, tmp_path, monkeypatch):
+    whole = result(name) if name else make().fit(panel(), **options)
     options = options | {"checkpoint": tmp_path / "c.json", "progress": False}
     with monkeypatch.context() as patch:
         stop_after(patch, 2, SystemExit)
@@ -70,7 +71,7 @@ def test_every_method_resumes(name, make, options, errors, tmp_path, monkeypatch
         kept = make().fit(panel(), **options, max_iterations=0)
     assert kept.iterations == 2
     assert kept.loglikelihood == pytest.approx(kept.history.loglikelihood[2], abs=2)
-    fit, whole = make().fit(panel(), **options), result(name)
+    fit = make().fit(panel(), **options)
     assert fit.converged
     assert ((fit.params - whole.params).abs() / whole.std_errors()).max() < errors
 

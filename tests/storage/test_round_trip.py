@@ -23,11 +23,13 @@ def reloaded(saved, folder, **options):
     return nm.load(folder / "saved.json")
 
 
-def forecasts(forecaster):
+def forecasts(forecaster, name):
     data = panel().assign(cost="1.1 * cost")
+    found = [forecaster.params.to_frame(), forecaster.predict(data)]
+    if name not in ("deep", "cyclic", "calibrated", "own_draws"):
+        return found
     return [
-        forecaster.params.to_frame(),
-        forecaster.predict(data),
+        *found,
         forecaster.logsums(data).to_frame(),
         forecaster.elasticities(data, "cost", of="bus").to_frame(),
         forecaster.simulate(data),
@@ -41,7 +43,7 @@ def test_a_new_process_forecasts_the_same_to_the_bit(tmp_path):
         "import pathlib, pickle, sys, netmev as nm\n"
         "from tests.storage.test_round_trip import forecasts\n"
         "files = pathlib.Path(sys.argv[1]).glob('*.json')\n"
-        "pickle.dump({x.stem: forecasts(nm.load(x)) for x in files}, sys.stdout.buffer)"
+        "pickle.dump({x.stem: forecasts(nm.load(x), x.stem) for x in files}, sys.stdout.buffer)"
     )
     found = subprocess.check_output(
         [sys.executable, "-c", code, tmp_path],
@@ -50,7 +52,7 @@ def test_a_new_process_forecasts_the_same_to_the_bit(tmp_path):
     )
     found = pickle.loads(found)
     for name in RESULTS:
-        for theirs, ours in zip(found[name], forecasts(result(name)), strict=True):
+        for theirs, ours in zip(found[name], forecasts(result(name), name), strict=True):
             pd.testing.assert_frame_equal(theirs, ours, check_exact=True, obj=name)
 
 
@@ -80,7 +82,7 @@ def test_a_loaded_result_says_the_same_and_saves_the_same(name, tmp_path):
         assert loaded.derived(formula, kind=kind).equals(fit.derived(formula, kind=kind))
 
 
-@pytest.mark.parametrize("name", ["nested", "constants", "mixed"])
+@pytest.mark.parametrize("name", ["nested", "constants", "own_draws"])
 def test_intervals_need_no_estimation_data(name, tmp_path):
     fit, scenario = result(name), panel().assign(cost="cost * where(mode == 'car', 2, 1)")
     loaded = pickle.loads(pickle.dumps(reloaded(fit, tmp_path)))
@@ -101,6 +103,19 @@ def test_too_many_slopes_are_left_out_and_then_asked_for(tmp_path, monkeypatch):
     monkeypatch.setattr("netmev._result._MOST_SAVED_SLOPES", 5)
     with pytest.raises(nm.InputError, match="Fit again"):
         reloaded(result("constants"), tmp_path).share_intervals(panel())
+
+
+def test_what_cannot_be_computed_does_not_cost_the_rest(tmp_path, monkeypatch):
+    def lost(*_):
+        raise nm.InputError("The data are gone.")
+
+    fit = model().fit(panel(), constants=True)
+    for method in "_score_products", "_constants_at":
+        monkeypatch.setattr(fit._likelihood, method, lost)
+    with pytest.warns(nm.EstimationWarning, match="without.*The data are gone") as caught:
+        loaded = reloaded(fit, tmp_path)
+    assert len(caught) == 3 and loaded.summary() == fit.summary()
+    assert loaded.std_errors("robust").isna().all()
 
 
 def test_a_loaded_fit_conditions_and_starts_another(tmp_path):

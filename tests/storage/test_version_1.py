@@ -36,7 +36,7 @@ def test_it_gives_what_it_gave(path):
     found = figures(loaded, path.stem)
     assert found.keys() == loaded.notes.keys()
     for key, values in loaded.notes.items():
-        assert found[key] == pytest.approx(values, rel=1e-7)
+        assert found[key] == (values if key == "labels" else pytest.approx(values, rel=1e-7))
 
 
 def test_its_checkpoint_resumes(tmp_path):
