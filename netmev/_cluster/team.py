@@ -84,7 +84,8 @@ class Team:
             raise CancelledError(self.homes[member])
 
     def send(self, member: int, work: Callable[..., Any]) -> Any:
-        """Unlike a task's arguments, this is not kept by the scheduler."""
+        """The scheduler keeps no copy. So if the worker dies, whatever depends on this is
+        cancelled, where a pinned task would wait for that worker for ever."""
         home = self.homes[member]
         try:
             return self.client.scatter([work], workers=[home], hash=False)[0]
@@ -103,7 +104,8 @@ class Team:
 
     def run(self, work: Callable[..., T], *arguments: Any) -> T:
         """On one worker."""
-        return self.gather([0], lambda: [self.submit(0, partial(work, *arguments))])[0]
+        job = partial(work, *arguments)
+        return self.gather([0], lambda: [self.submit(0, self.send(0, job))])[0]
 
     def gather(self, members: list[int], submit: Callable[[], list[Any]]) -> list[Any]:
         """The results of the futures that `submit` makes, which it makes again after a loss."""
