@@ -33,6 +33,7 @@ class _Facts:
     weights: tuple[float, float]
     masks: Bools  # (3, its free parameters): the arcs', the linear ones, the spreads
     exact_hessian: bool
+    quick_hessian: bool
     flat: float
     description: Description
 
@@ -54,6 +55,7 @@ class ClusterLikelihood(Objective):
         self._remote: tuple[Outline, Stage] | None = outline, stage
         self._start_value = _sum([x.start_value for x in facts])
         self._exact_hessian = all(x.exact_hessian for x in facts)
+        self._quick_hessian = all(x.quick_hessian for x in facts)
         self._flat = max(x.flat for x in facts)
         self._facts, self._masks = facts, np.zeros((3, len(self._start)), bool)
         for place, own in zip(self._places, facts, strict=True):
@@ -198,6 +200,5 @@ def _call(method: str, options: tuple[Any, ...], first: Any, own: Likelihood) ->
 
 def _facts(own: Likelihood) -> _Facts:
     masks = np.array([own._arc_parameters, own._linear_parameters, own._spreads])
-    return _Facts(
-        own._start_value, own._weights, masks, own._exact_hessian, own._flat, own._describe()
-    )
+    hessian = own._exact_hessian, own._quick_hessian, own._flat
+    return _Facts(own._start_value, own._weights, masks, *hessian, own._describe())

@@ -126,7 +126,7 @@ def test_a_partition_with_only_loose_alternatives_or_no_choices(client, tmp_path
 def test_a_mixed_panel_from_its_default_start(client, tmp_path):
     data, files = both(tmp_path, person="person", weight="w")
     model = nm.Model(UTILITY, PARAMETERS, random={"b_time": nm.Normal()}, draws=nm.Draws(count=64))
-    assert_same_fit(model.fit(files, client=client), model.fit(data), 1e-4)
+    assert_same_fit(model.fit(files, client=client), model.fit(data), 1e-5)
 
 
 def test_the_error_of_shared_draws_is_common_to_the_partitions(client, tmp_path):
