@@ -108,9 +108,8 @@ def _panel(ax: Any, name: str, x: Floats, weight: Floats) -> None:
     for value, share in masses.items():
         height = top * share / (1 if smooth.any() else masses.max())
         ax.plot([value] * 2, [0, height], "-o", color=COLOURS[1], markevery=[1], linewidth=2)
-        ax.annotate(
-            f"{share:.0%}", (value, height), (0, 5), textcoords="offset points", ha="center"
-        )
+        style = {"textcoords": "offset points", "ha": "center", "bbox": {"color": "w", "pad": 1}}
+        ax.annotate(f"{share:.0%}", (value, height), (0, 6), **style)
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.set_ylim(0, 1.18 * top)
