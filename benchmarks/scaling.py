@@ -24,7 +24,7 @@ from .tables import Tables, read_table, write_tables
 
 AXES = {
     "alternatives": [1000, 5000, 50_000, 500_000, 5_000_000],
-    "parameters": [16, 160, 1600],
+    "parameters": [10, 100, 1000],
     "situations": [1000, 10_000, 100_000],
     "draws": [100, 1000, 10_000],
 }
@@ -72,8 +72,9 @@ def measure(axis: str, size: int, folder: Path) -> tuple[tuple[float, float, flo
     params, converged, memory = found[0]
     model, data = built(axis, size, tables)
     likelihood = model.bind(data)
+    optimum = params[list(likelihood.names)].to_numpy()
     # A new point each time, in case the last one's result is kept.
-    points = (np.asarray(params[list(likelihood.names)]) + 1e-9 * i for i in count())
+    points = (optimum + 1e-9 * i for i in count())
     times = repeated(lambda: likelihood.value_and_gradient(next(points)), runs=15, enough=1.5)
     return (median(times), median(fit_times), memory), converged
 
@@ -97,6 +98,7 @@ def plot(results: dict[str, list[tuple[float, float, float]]], path: Path) -> No
             line = y[-1] * sizes[-2:] / sizes[-1]
             panel.loglog(sizes[-2:], line, ":", color="grey", label="In proportion")
         memory.set_xlabel(axis.capitalize())
+        memory.set_xticks([], minor=True)
     panels[0, 0].set_ylabel("Seconds")
     panels[1, 0].set_ylabel("MB beyond imports")
     figure.legend(
@@ -129,6 +131,7 @@ def main(axes: list[str]) -> None:
             rows.append(figures)
     if not axes:
         plot(results, Path(__file__).parents[1] / "docs/scaling.png")
+        print("\n![Time and memory against each size](scaling.png)")
 
 
 if __name__ == "__main__":

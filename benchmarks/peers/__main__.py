@@ -79,6 +79,7 @@ def plot(results: dict[str, list[Run]], path: Path) -> None:
     for panel, name in (time, "Seconds"), (memory, "MB beyond imports"):
         panel.set(xscale="log", xlabel=name)
         panel.tick_params(left=False)
+        panel.set_xticks([], minor=True)
         panel.grid(alpha=0.3)
     figure.savefig(path, dpi=90)
 
@@ -124,6 +125,7 @@ def main() -> int:
         return 1
     if not options.cases and not options.alone:
         plot(results, Path(__file__).parents[2] / "docs/peers.png")
+        print("\n![Time and memory beside each peer](peers.png)")
     return 0
 
 
