@@ -1,0 +1,158 @@
+"""The commands' arguments and their help."""
+
+import sys
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+
+from .. import __version__
+
+_EXAMPLES = """\
+examples:
+  netmev check model.toml
+  netmev fit model.toml --out fit.json --report fit.html
+  netmev predict fit.json next_year.csv --shares
+  netmev elasticities fit.json --column cost --of train
+
+a model file, with paths relative to itself:
+  [data]
+  layout = "long"    # or "wide", "tables", "routes", "paths"
+  file = "trips.csv"
+  situation = "trip"
+  alternative = "mode"
+  chosen = "chosen"
+
+  [model]
+  utility = "b_cost * cost + b_time * time"
+  parameters = ["b_cost", "b_time"]
+
+exit codes:
+  0 done, 1 failed, 2 bad input, 3 not converged, 130 interrupted, 141 closed pipe
+"""
+# What each command does, and the arguments of some examples.
+_COMMANDS = {
+    "fit": (
+        "estimate a model and print its summary",
+        "model.toml --out fit.json",
+        "model.toml --out fit.json --report fit.html --std-errors robust",
+        "model.toml --out fit.json --checkpoint fit.checkpoint",
+    ),
+    "predict": (
+        "write probabilities, shares or link flows as CSV",
+        "fit.json --out probabilities.csv",
+        "fit.json next_year.csv --shares",
+        'fit.json --shares --assign "cost = 1.1 * cost" --without bus',
+        "routes.json demand.csv",
+    ),
+    "elasticities": (
+        "write elasticities of demand as CSV",
+        "fit.json --column cost --of train",
+        "fit.json scenario.toml --column price --own --out own.csv",
+    ),
+    "calibrate": (
+        "add constants that reproduce target shares",
+        "fit.json --shares targets.csv --out calibrated.json",
+    ),
+    "check": ("validate and describe the data, network and model", "model.toml"),
+}
+
+
+def _fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--out", metavar="FIT.json", help="save the fit, for the other commands")
+    add(
+        "--report",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write a .txt, .md, .tex, .csv or .html report; may be repeated",
+    )
+    add("--checkpoint", metavar="FILE", help="keep the best point here, and resume from it")
+    add("--std-errors", choices=["hessian", "robust", "bhhh"], default="hessian")
+    add("--method", help="the estimator, instead of the model file's")
+    add("--max-iterations", type=int, metavar="N", help="instead of the model file's")
+    add("-q", "--quiet", action="store_true", help="report no progress")
+
+
+def _forecast(parser: ArgumentParser, out: str) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT.json", help="from `netmev fit` or `netmev calibrate`")
+    add(
+        "inputs",
+        nargs="*",
+        metavar="DATA",
+        help="a TOML file with a [data] table, or data files laid out as the fitted ones;"
+        " by default the fitted data",
+    )
+    add("--data", action="append", default=[], help="the same as DATA")
+    add("-o", "--out", metavar="FILE", help=out)
+    for name, value, text in [
+        ("--read", "OPTION=VALUE", "how to read DATA, such as sheet=2030 or decimal=,"),
+        ("--assign", "COLUMN=EXPR", "a scenario in which a column changes"),
+        ("--without", "LABEL", "a scenario without this alternative or link"),
+    ]:
+        add(name, action="append", default=[], metavar=value, help=f"{text}; may be repeated")
+    add("--by", metavar="COLUMN", help="group the alternatives")
+
+
+def _predict(parser: ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--top", type=int, metavar="N", help="only the N most likely in each situation")
+    add("--shares", action="store_true", help="market shares instead")
+    add("--logsums", action="store_true", help="each situation's logsum instead")
+    add("--simulate", action="store_true", help="simulated choices instead")
+    parser.add_argument("--seed", type=int, default=0, help="for --simulate")
+
+
+def _elasticities(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-c", "--column", action="append", help="what changes; several change in proportion")
+    add("--of", action="append", metavar="LABEL", help="whose column changes; by default all")
+    add("--demand", action="append", metavar="LABEL", help="whose demand responds")
+    add("--own", action="store_true", help="each alternative's response to its own column")
+    add("--by-situation", action="store_true", help="of each probability")
+    add("--marginal", action="store_true", help="the change in share for each unit instead")
+
+
+def _calibrate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--shares", metavar="FILE", help="a table of labels and their target `share`")
+    add("--tolerance", type=float, default=1e-10, help="the largest relative error in a share")
+    add("--solver", choices=["cholmod", "splu"])
+
+
+def parse(arguments: Sequence[str] | None) -> Namespace:
+    parser = ArgumentParser(
+        "netmev",
+        description="Discrete choice among very many correlated alternatives.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"netmev {__version__}")
+    choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = {
+        name: choices.add_parser(
+            name,
+            help=job,
+            description=f"{job[0].upper()}{job[1:]}.",
+            epilog="\n".join(["examples:", *(f"  netmev {name} {x}" for x in examples)]),
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        for name, (job, *examples) in _COMMANDS.items()
+    }
+    for name in "fit", "check":
+        commands[name].add_argument("model", metavar="MODEL.toml", help="the model file")
+    for name in "predict", "elasticities":
+        _forecast(commands[name], "write here instead of to standard output")
+    _forecast(commands["calibrate"], "save the calibrated model, for the other commands")
+    _fit(commands["fit"])
+    _predict(commands["predict"])
+    _elasticities(commands["elasticities"])
+    _calibrate(commands["calibrate"])
+
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if words and words[0] in commands:  # so that files may come after options
+        return commands[words[0]].parse_intermixed_args(words[1:], Namespace(command=words[0]))
+    if not words:
+        parser.exit(2, parser.format_help())
+    return parser.parse_args(words)

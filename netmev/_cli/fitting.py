@@ -1,0 +1,60 @@
+"""`netmev fit`."""
+
+from argparse import Namespace
+from itertools import count
+from pathlib import Path
+
+from .._errors import InputError, labels
+from .._reports.report import _SUFFIXES
+from .._writing import as_path
+from .data import Data, relative
+from .document import Section
+from .job import read_job
+from .sources import Files
+from .terminal import Exit, say
+
+NOTE = "command line"  # the key of a saved fit's notes
+
+
+def notes(data: Data, model_file: str | Path | None, out: Path) -> Section:
+    """What lets a forecast find the data again, with paths relative to the saved file."""
+    own: Section = {"data": data.saved(out.parent)}
+    return {NOTE: own | ({"model": relative(model_file, out.parent)} if model_file else {})}
+
+
+def fit(arguments: Namespace) -> Exit:
+    for report in arguments.report:
+        if Path(report).suffix.lower() not in _SUFFIXES:
+            raise InputError(
+                f"A report's name must end with one of {labels(_SUFFIXES)}. Rename {report!r}."
+            )
+    files = Files([arguments.out, *arguments.report, arguments.checkpoint])
+    path = as_path(arguments.model, "MODEL.toml")
+    job = read_job(path, files, needs_model=True)
+    given = {key: getattr(arguments, key) for key in ("method", "max_iterations", "checkpoint")}
+    overrides = {key: x for key, x in given.items() if x is not None}
+    if arguments.checkpoint is None:
+        files.add_output(job.options.get("checkpoint"))
+    if arguments.quiet:
+        overrides["progress"] = False
+    else:
+        for name, rows, kept in files.tables.values():
+            say(f"read {rows:,} rows of {name}" + f", and kept {len(kept):,}" * (len(kept) < rows))
+    result = job.fit(**overrides)
+
+    # The files come first, since a closed pipe would end the command.
+    interrupted = result._record.ending == "interrupted"
+    if arguments.out is not None:
+        out = as_path(arguments.out)
+        if interrupted and out.is_file():  # an unfinished fit does not replace a finished one
+            names = (out.with_stem(f"{out.stem}.interrupted{i or ''}") for i in count())
+            out = next(name for name in names if not name.exists())
+        result.save(out, notes(job.data, path, out))
+        if interrupted or not arguments.quiet:
+            say(f"saved {out}")
+    for report in () if interrupted else arguments.report:
+        result.report(arguments.std_errors).save(report)
+    print(result.summary(arguments.std_errors))
+    return (
+        Exit.INTERRUPTED if interrupted else Exit.DONE if result.converged else Exit.NOT_CONVERGED
+    )

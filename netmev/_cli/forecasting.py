@@ -1,0 +1,259 @@
+"""`netmev predict`, `elasticities` and `calibrate`."""
+
+import os
+import sys
+import tomllib
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from .._data.choice_data import ChoiceData
+from .._data.columns import Column
+from .._data.file_keys import restore_na
+from .._errors import InputError, labels, show
+from .._forecast.groups import groups_of
+from .._forecaster import Forecaster
+from .._labels import as_index, header_of, key_of, locate
+from .._storage.loading import load
+from .._writing import as_path, csv_text, write_csv
+from . import routes
+from .data import Data
+from .document import Section, as_section, read_toml, require_keys, within
+from .fitting import NOTE, notes
+from .sources import READING, Files, has, located
+from .terminal import Exit, say
+
+
+class Forecast:
+    """A saved model, and the data that the arguments name for it."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments = arguments
+        self.out = None if arguments.out == "-" else arguments.out
+        self.files = files = Files([self.out])
+        path = files.protect(as_path(arguments.fit, "FIT.json"))
+        self.model = load(path)
+        self.model_file, data = None, None
+        if NOTE in self.model.notes:
+            with within(path):
+                saved = as_section(self.model.notes[NOTE], "Its note")
+                data = Data.read(saved.get("data"), path.parent)
+                if "model" in saved:
+                    self.model_file = files.protect(located(saved["model"], path.parent, "model"))
+        fitted = set(data.paths if data else ())
+
+        names, reading = [*arguments.inputs, *arguments.data], _reading(arguments.read)
+        is_toml = {name: name.lower().endswith(".toml") for name in names}
+        if reading and all(is_toml.values()):
+            raise InputError("--read is for a data file that is named after FIT.json.")
+        for name in sorted(names, key=lambda name: not is_toml[name]):
+            given = files.protect(as_path(name, "DATA"))
+            if is_toml[name]:
+                section = read_toml(given)["data"]
+                with within(given):
+                    data = Data.read(section, given.parent, data)
+            elif data is not None:
+                data = data.with_file(str(given), reading, files)
+        if data is None:
+            raise InputError(
+                f"{path} was not saved by `netmev fit`, so it does not say how its data are laid"
+                " out. Name a TOML file with a [data] table after it."
+            )
+        for source in [*fitted, *data.paths]:
+            files.protect(source)
+        lost = [x for x in data.paths if x in fitted and not os.path.exists(x)]
+        if lost and data.layout != "routes":  # a route model holds its roads
+            raise InputError(
+                f"The fitted data are no longer at {lost[0]}. Name the model file, or a data"
+                f" file, after {path}."
+            )
+        if isinstance(self.model, Forecaster) == (data.layout == "routes"):
+            raise InputError(f"The model in {path} is not for data in the {data.layout} layout.")
+        self.data = data
+
+    @property
+    def changes(self) -> dict[str, str]:
+        return _pairs(self.arguments.assign, "--assign", "cost = 1.1 * cost")
+
+    def choice_data(self) -> ChoiceData:
+        if self.data.layout == "routes":
+            raise InputError(
+                f"`{self.arguments.command}` is not for recursive logit. To see what a change"
+                " does, use `predict` with --assign or --without."
+            )
+        if self.data.layout == "paths":
+            paths = routes.listed_paths(self.data, self.files)
+            data = routes.path_data(paths, self.data, self.files)
+        else:
+            data = self.data.choice_data(self.files, forecasting=True)
+        data = data.assign(**self.changes) if self.changes else data
+        withdrawn = _matched(self.arguments.without, data.alternatives, "--without")
+        return data.without(withdrawn) if withdrawn else data
+
+    def write(self, table: pd.Series | pd.DataFrame | Iterable[pd.DataFrame]) -> Exit:
+        if isinstance(table, pd.Series | pd.DataFrame):
+            labelled = table.index.names != [None]
+            frame = pd.DataFrame(table)
+            table = [frame.reset_index(allow_duplicates=True) if labelled else frame]
+        if self.out is not None:
+            write_csv(self.out, table)
+            return Exit.DONE
+        for i, frame in enumerate(table):
+            _print(csv_text(frame, header=not i))
+        return Exit.DONE
+
+
+def _print(text: str) -> None:
+    """In UTF-8 whatever the locale, like a file."""
+    if not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(text)
+        return
+    data = memoryview(text.encode(errors="backslashreplace"))
+    while data:  # a pipe that closes midway takes a part without an error
+        data = data[sys.stdout.buffer.write(data) :]
+
+
+def _pairs(items: list[str], option: str, example: str) -> dict[str, str]:
+    if odd := [item for item in items if "=" not in item]:
+        raise InputError(f'{option} takes a name and a value, as in "{example}", not {odd[0]!r}.')
+    pairs = {name.strip(): x.strip() or x for name, _, x in (x.partition("=") for x in items)}
+    if len(pairs) < len(items):
+        raise InputError(f"{option} has the same name twice. Give each once.")
+    return pairs
+
+
+def _reading(items: list[str]) -> Section:
+    options: Section = dict(_pairs(items, "--read", "sheet=2030"))
+    require_keys(options, READING, "--read")
+    for key, text in options.items():
+        try:
+            options[key] = tomllib.loads(f"x = {text}")["x"]
+        except tomllib.TOMLDecodeError:
+            continue  # text needs no quotation marks here
+    return options
+
+
+def _matched(given: Any, known: pd.Index, option: str) -> list[Any]:
+    """Labels as the data have them."""
+    if not len(given):
+        return []
+    wanted = as_index(given, option)
+    return known[locate(wanted, known, option, "the data", from_file=True)].tolist()
+
+
+def _refuse(arguments: Namespace, reason: str, *options: str) -> None:
+    for option in options:
+        if getattr(arguments, option) not in (None, False, []):
+            raise InputError(f"--{option.replace('_', '-')} {reason}.")
+
+
+def predict(arguments: Namespace) -> Exit:
+    if not arguments.shares:
+        _refuse(arguments, "goes with --shares", "by")
+    forecast = Forecast(arguments)
+    model, layout = forecast.model, forecast.data.layout
+    if layout == "routes":
+        return forecast.write(_routes(forecast))
+    if layout == "paths" and "demand" in forecast.data.sources:
+        others = "top", "shares", "logsums", "simulate", "assign", "without"
+        _refuse(arguments, "does not go with a demand table for listed paths", *others)
+        paths = routes.listed_paths(forecast.data, forecast.files)
+        demand = routes.table(forecast.data, "demand", forecast.files)
+        return forecast.write(paths.flows(model, demand))
+    data = forecast.choice_data()
+    if arguments.shares:
+        return forecast.write(model.shares(data, by=arguments.by))
+    if arguments.logsums:
+        return forecast.write(model.logsums(data))
+    if arguments.simulate:
+        return forecast.write(model.simulate(data, arguments.seed))
+    return forecast.write(model.predict_chunks(data, top=arguments.top))
+
+
+def _routes(forecast: Forecast) -> pd.Series | pd.DataFrame:
+    arguments, data, model = forecast.arguments, forecast.data, forecast.model
+    _refuse(arguments, "is not for recursive logit", "top", "shares")
+    if forecast.changes:
+        model = model.assign(**forecast.changes)
+    if arguments.without:
+        links = model._roads.links
+        if model._roads.streets is None:
+            model = model.without(_matched(arguments.without, links, "--without"))
+        else:
+            written = pd.Index([",".join(map(str, link)) for link in links])
+            wanted = pd.Index(arguments.without)
+            model = model.without(list(links[locate(wanted, written, "--without", "the graph")]))
+    demand = routes.table(data, "demand", forecast.files)
+    if demand is None:
+        _refuse(arguments, "needs a table of `origin` and `destination`", "logsums", "simulate")
+        columns = routes.given(data, "trip", "link", "node")
+        return model.path_probabilities(routes.trips(data, forecast.files), **columns)
+    if arguments.simulate:
+        return model.simulate(demand, seed=arguments.seed)
+    return model.logsums(demand) if arguments.logsums else model.flows(demand)
+
+
+def _last_input(arguments: Namespace, option: str, example: str) -> str:
+    """What an option holds may also come last among the files."""
+    if not arguments.inputs or arguments.inputs[-1].lower().endswith(".toml"):
+        raise InputError(f"Give {option}, as in {option} {example}.")
+    return arguments.inputs.pop()
+
+
+def elasticities(arguments: Namespace) -> Exit:
+    if not arguments.column and arguments.inputs and os.path.isfile(arguments.inputs[-1]):
+        raise InputError("Give --column, as in --column cost.")
+    column = arguments.column or [_last_input(arguments, "--column", "cost")]
+    if arguments.own:
+        _refuse(arguments, "does not go with --own", "of", "demand", "by")
+    forecast = Forecast(arguments)
+    data, options = forecast.choice_data(), {"by_situation": arguments.by_situation}
+    method = "marginal_effects" if arguments.marginal else "elasticities"
+    if arguments.own:
+        return forecast.write(getattr(forecast.model, f"own_{method}")(data, column, **options))
+    for name in "of", "demand":
+        if given := getattr(arguments, name):
+            by = arguments.by if name == "demand" else None
+            found = _matched(given, groups_of(data._tables, by).labels, f"--{name}")
+            options[name] = found if len(found) > 1 else found[0]
+    return forecast.write(getattr(forecast.model, method)(data, column, by=arguments.by, **options))
+
+
+def calibrate(arguments: Namespace) -> Exit:
+    path = arguments.shares or _last_input(arguments, "--shares", "targets.csv")
+    forecast = Forecast(arguments)
+    data = forecast.choice_data()
+    frame = forecast.files.table({"file": path})
+    with within(path):
+        keys = [arguments.by or forecast.data.options.get("alternative"), "alternative"]
+        shares = _targets(frame, keys, groups_of(data._tables, arguments.by).labels)
+    calibrated = forecast.model.calibrate(
+        data, shares, by=arguments.by, tolerance=arguments.tolerance, solver=arguments.solver
+    )
+    if forecast.out is not None:
+        out = as_path(forecast.out)
+        calibrated.save(out, forecast.model.notes | notes(forecast.data, forecast.model_file, out))
+        say(f"saved {out}")
+        forecast.out = None
+    return forecast.write(calibrated.constants)
+
+
+def _targets(frame: pd.DataFrame, keys: list[Any], known: pd.Index) -> pd.Series:
+    if len(frame.columns) == 2:
+        key, share = frame.columns[:: -1 if has(frame.iloc[:, :1], "share") else 1]
+    else:
+        key, share = next((x for x in keys if has(frame, x)), None), "share"
+    if not has(frame, key, share):
+        raise InputError(
+            f"It must have two columns, the labels and their shares, or else"
+            f" {show(keys[0] or keys[1])} and 'share'. It has {labels(frame.columns)}."
+        )
+    if known.inferred_type == "string" and "NA" in known:
+        restore_na(frame, key)
+    given = key_of(frame, key, "shares")
+    if given.inferred_type == "string":  # as `predict --shares` writes what looks like a formula
+        given = given.where(given.isin(known), given.str.removeprefix("'"))
+    values = Column(frame[header_of(frame, share)], share).numbers
+    return pd.Series(values, _matched(given, known, "the targets"))

@@ -1,0 +1,80 @@
+"""A whole model file, as a model, its data and the arguments of its fit."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._model import Model
+from .._network.network import Network
+from .._storage.loading import load
+from . import routes
+from .data import Data
+from .document import Section, arguments_of, read_toml, require_keys, within
+from .models import model_arguments
+from .networks import read_network
+from .sources import Files, located
+
+
+@dataclass(frozen=True)
+class Job:
+    data: Data
+    observed: Any  # choice data, or trips
+    network: Network | None
+    model: Any  # None if the file has no [model]
+    options: Section
+
+    def fit(self, **overrides: Any) -> Any:
+        return self.model.fit(self.observed, **self.options | overrides)
+
+
+def read_job(path: Path, files: Files, needs_model: bool) -> Job:
+    document, folder = read_toml(files.protect(path)), path.parent
+    with within(path):
+        data = Data.read(document["data"], folder)
+        for source in data.paths:
+            files.protect(source)
+        if "model" not in document and (needs_model or data.layout == "routes"):
+            raise InputError("The file needs a [model] table, with `utility` and `parameters`.")
+        section = document.get("model", {})
+        if "network" in section and "network" in document:
+            raise InputError("The file has [network] and [model.network], which are one. Drop one.")
+        nests = section.pop("network", document.get("network"))
+        if nests is not None and data.layout in ("routes", "paths"):
+            raise InputError(f"The {data.layout} layout makes its own network. Drop [network].")
+        arguments = model_arguments(section, folder, files)
+        fitting = document.get("fit", {})
+
+        if data.layout == "routes":
+            model = routes.recursive_logit(data, arguments, files)
+            columns = ["trip", "link", "node", "weight", "person"]
+            options = _fit_options(fitting, model.fit, ["trips", *columns], folder, files)
+            options |= routes.given(data, *columns)
+            return Job(data, routes.trips(data, files), None, model, options)
+
+        options = _fit_options(fitting, Model.fit, ["data", "client"], folder, files)
+        if "model" in document:
+            known, needed = arguments_of(Model)
+            require_keys(arguments, known + ["mu"] * (data.layout == "paths"), "[model]", needed)
+        if data.layout == "paths":
+            paths = routes.listed_paths(data, files, arguments)
+            observed, mu = routes.path_data(paths, data, files), arguments.pop("mu", "mu")
+            network = None if mu is False else paths.network(mu)
+        else:
+            observed = data.choice_data(files)
+            network = None if nests is None else read_network(nests, data, folder, files)
+        built = Model(network=network, **arguments) if arguments else None
+        return Job(data, observed, network, built, options)
+
+
+def _fit_options(
+    section: Section, fit: Any, others: list[str], folder: Path, files: Files
+) -> Section:
+    require_keys(section, arguments_of(fit, *others)[0], "[fit]")
+    options = dict(section)
+    if isinstance(options.get("start"), str):
+        start = load(files.protect(located(options["start"], folder, "start")))
+        options["start"] = start if hasattr(start, "converged") else start.params
+    if "checkpoint" in options:
+        options["checkpoint"] = str(located(options["checkpoint"], folder, "checkpoint"))
+    return options

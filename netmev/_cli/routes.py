@@ -1,0 +1,90 @@
+"""Route choice from a model file."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from .._errors import InputError
+from .._labels import header_of
+from .._routes.model import RecursiveLogit
+from .._routes.paths import Paths
+from .._spelling import same_header
+from .data import Data
+from .document import Section, arguments_of, as_section, require_keys
+from .networks import read_graph
+from .sources import Files
+
+_KEYS = ["trip", "link", "node", "from_link", "to_link", "origin", "destination", "path"]
+
+
+def given(data: Data, *names: str) -> Section:
+    return {name: data.options[name] for name in names if name in data.options}
+
+
+def table(data: Data, name: str, files: Files, model: Section | None = None) -> Any:
+    """With headers spelled as in [data] and [model], or None if there is no such table."""
+    if name not in data.sources:
+        return None
+    keys = [data.options.get(key, key) for key in _KEYS]
+    frame = files.keyed(data.sources[name], *keys)
+    model = model or {}
+    definitions = model.get("definitions")
+    definitions = definitions if isinstance(definitions, dict) else {}
+    texts = [*(model.get(key) for key in ("utility", "scale", "link_size")), *definitions.values()]
+    words = {a or b for x in texts for a, b in re.findall(r"`([^`]+)`|(\w+)", str(x))}
+    parameters = model.get("parameters")
+    words -= {*definitions, *map(str, parameters if isinstance(parameters, list | dict) else ())}
+    words |= {x for x in [*keys, *data.options.values(), "count", "length"] if isinstance(x, str)}
+    spelling = {header_of(frame, word): word for word in words if same_header(word, words) == word}
+    return frame.rename(columns={k: x for k, x in spelling.items() if k not in words})
+
+
+def _graph(data: Data, files: Files) -> Any:
+    return read_graph(files.protect(data.sources["graph"]["file"]), roads=True)
+
+
+def _require_one(data: Data, first: str, second: str) -> None:
+    if (first in data.sources) == (second in data.sources):
+        raise InputError(
+            f"[data] in the {data.layout} layout needs either `{first}` or `{second}`."
+        )
+
+
+def recursive_logit(data: Data, options: Section, files: Files) -> RecursiveLogit:
+    _require_one(data, "turns", "graph")
+    own = ["turns", "from_link", "to_link", "links", "link"]
+    known, needed = arguments_of(RecursiveLogit, *own)
+    require_keys(options, known, "[model] for routes", needed)
+    turns = _graph(data, files) if "graph" in data.sources else table(data, "turns", files, options)
+    links = table(data, "links", files, options)
+    return RecursiveLogit(turns, links=links, **given(data, *own[1:3], "link"), **options)
+
+
+def trips(data: Data, files: Files) -> pd.DataFrame:
+    if "trips" not in data.sources:
+        raise InputError("[data] in the routes layout needs 'trips'.")
+    return table(data, "trips", files)
+
+
+def listed_paths(data: Data, files: Files, model: Section | None = None) -> Paths:
+    _require_one(data, "table", "graph")
+    if "table" in data.sources:
+        if unused := [
+            x for x in ("generate", "pairs", "trips") if x in data.options | data.sources
+        ]:
+            raise InputError(f"`{unused[0]}` in [data] goes with `graph`, not with `table`.")
+        return Paths(
+            table(data, "table", files, model),
+            links=table(data, "links", files, model),
+            **given(data, "origin", "destination", "path", "link", "length"),
+        )
+    options = as_section(data.options.get("generate", {}), "[data.generate]")
+    known = arguments_of(Paths.generate, "graph", "pairs", "trips")[0]
+    require_keys(options, known, "[data.generate]")
+    tables = {name: table(data, name, files) for name in ("pairs", "trips")}
+    return Paths.generate(_graph(data, files), **tables, **given(data, "length") | options)
+
+
+def path_data(paths: Paths, data: Data, files: Files) -> Any:
+    return paths.data(table(data, "choices", files), **given(data, "count", "weight", "person"))
