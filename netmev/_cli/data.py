@@ -17,6 +17,8 @@ from .sources import READING, Files, as_source, columns_in, has
 from .terminal import say
 
 _SHARED = ("encoding", "delimiter", "decimal", "missing")  # the options that reach every table
+# How a file is written is its own affair, but these carry over to a file in its place.
+_MEANING = ("missing", "text", "dropna", "where")
 _ROUTES = ["trip", "link", "node", "weight", "person", "from_link", "to_link"]
 _PATHS = ["origin", "destination", "path", "link", "length", "count", "weight", "person"]
 # Each layout's tables, of which the first is also called `file`; its other keys; those it needs.
@@ -73,7 +75,8 @@ class Data:
         for key in tables:
             given = {k: x for k, x in reading.items() if key == tables[0] or k in _SHARED}
             if key in section:
-                sources[key] = given | as_source(section[key], folder, key)
+                before = {k: x for k, x in sources.get(key, {}).items() if k in _MEANING}
+                sources[key] = before | given | as_source(section[key], folder, key)
             elif key in sources and key == tables[0]:
                 sources[key] = sources[key] | given
         if tables[0] not in sources and (own := [key for key in reading if key not in _SHARED]):
@@ -99,13 +102,13 @@ class Data:
         source = own | reading | {"file": path}
         frame = files.table(source)
         name = self._table_like(frame, path)
-        # How a file is written is its own affair, but what its values mean carries over.
         before = self.sources.get(name, {})
-        source = {key: before[key] for key in ("missing", "text") if key in before} | source
-        for key in "dropna", "where":
+        for key in _MEANING:
             if key in before and key not in source:
                 rule = before[key]
-                used = rule if isinstance(rule, list) else columns_in(frame, rule)
+                used = rule if isinstance(rule, list) else [rule]
+                if key in ("missing", "where"):
+                    used = columns_in(frame, rule) if key == "where" else []
                 applies = has(frame, *used) and all(
                     column_of(frame, x, path).notna().any() for x in used
                 )

@@ -13,9 +13,11 @@ from .._data.choice_data import ChoiceData
 from .._data.columns import Column
 from .._data.file_keys import restore_na
 from .._errors import InputError, labels, show
+from .._expressions.nodes import names_in
 from .._forecast.groups import groups_of
 from .._forecaster import Forecaster
 from .._labels import as_index, header_of, key_of, locate
+from .._routes.paths import Paths
 from .._storage.loading import load
 from .._writing import as_path, csv_text, write_csv
 from . import routes
@@ -77,6 +79,11 @@ class Forecast:
     def changes(self) -> dict[str, str]:
         return _pairs(self.arguments.assign, "--assign", "cost = 1.1 * cost")
 
+    def paths(self) -> Paths:
+        spec = self.model._compiler.spec
+        names = [name for name in names_in(spec.nodes) if name not in spec.declared]
+        return routes.listed_paths(self.data, self.files, names)
+
     def choice_data(self) -> ChoiceData:
         if self.data.layout == "routes":
             raise InputError(
@@ -84,7 +91,7 @@ class Forecast:
                 " does, use `predict` with --assign or --without."
             )
         if self.data.layout == "paths":
-            paths = routes.listed_paths(self.data, self.files)
+            paths = self.paths()
             data = routes.path_data(paths, self.data, self.files)
         else:
             data = self.data.choice_data(self.files, forecasting=True)
@@ -159,9 +166,8 @@ def predict(arguments: Namespace) -> Exit:
     if layout == "paths" and "demand" in forecast.data.sources:
         others = "top", "shares", "logsums", "simulate", "assign", "without"
         _refuse(arguments, "does not go with a demand table for listed paths", *others)
-        paths = routes.listed_paths(forecast.data, forecast.files)
         demand = routes.table(forecast.data, "demand", forecast.files)
-        return forecast.write(paths.flows(model, demand))
+        return forecast.write(forecast.paths().flows(model, demand))
     data = forecast.choice_data()
     if arguments.shares:
         return forecast.write(model.shares(data, by=arguments.by))

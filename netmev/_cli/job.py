@@ -57,7 +57,7 @@ def read_job(path: Path, files: Files, needs_model: bool) -> Job:
             known, needed = arguments_of(Model)
             require_keys(arguments, known + ["mu"] * (data.layout == "paths"), "[model]", needed)
         if data.layout == "paths":
-            paths = routes.listed_paths(data, files, arguments)
+            paths = routes.listed_paths(data, files, routes.columns_named(arguments))
             observed, mu = routes.path_data(paths, data, files), arguments.pop("mu", "mu")
             network = None if mu is False else paths.network(mu)
         else:

@@ -1,6 +1,7 @@
 """Route choice from a model file."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -9,7 +10,6 @@ from .._errors import InputError
 from .._labels import header_of
 from .._routes.model import RecursiveLogit
 from .._routes.paths import Paths
-from .._spelling import same_header
 from .data import Data
 from .document import Section, arguments_of, as_section, require_keys
 from .networks import read_graph
@@ -22,21 +22,28 @@ def given(data: Data, *names: str) -> Section:
     return {name: data.options[name] for name in names if name in data.options}
 
 
-def table(data: Data, name: str, files: Files, model: Section | None = None) -> Any:
-    """With headers spelled as in [data] and [model], or None if there is no such table."""
+def columns_named(model: Section) -> set[str]:
+    """The words in [model]'s expressions that are no parameters or definitions."""
+    definitions = as_section(model.get("definitions", {}), "`definitions`")
+    texts = [*(model.get(key) for key in ("utility", "scale", "link_size")), *definitions.values()]
+    words = {a or b for x in texts for a, b in re.findall(r"`([^`]+)`|(\w+)", str(x or ""))}
+    parameters = model.get("parameters")
+    declared = map(str, parameters if isinstance(parameters, list | dict) else ())
+    return words - {*definitions, *declared}
+
+
+def table(data: Data, name: str, files: Files, columns: Iterable[str] = ()) -> Any:
+    """With headers spelled as in [data] and `columns`, or None if there is no such table.
+
+    Route models join their tables into new ones, in which a name must be exact.
+    """
     if name not in data.sources:
         return None
     keys = [data.options.get(key, key) for key in _KEYS]
     frame = files.keyed(data.sources[name], *keys)
-    model = model or {}
-    definitions = model.get("definitions")
-    definitions = definitions if isinstance(definitions, dict) else {}
-    texts = [*(model.get(key) for key in ("utility", "scale", "link_size")), *definitions.values()]
-    words = {a or b for x in texts for a, b in re.findall(r"`([^`]+)`|(\w+)", str(x))}
-    parameters = model.get("parameters")
-    words -= {*definitions, *map(str, parameters if isinstance(parameters, list | dict) else ())}
-    words |= {x for x in [*keys, *data.options.values(), "count", "length"] if isinstance(x, str)}
-    spelling = {header_of(frame, word): word for word in words if same_header(word, words) == word}
+    named = [*columns, *keys, *data.options.values(), "count", "length"]
+    words = sorted({x for x in named if isinstance(x, str)})
+    spelling = {header_of(frame, word): word for word in words}
     return frame.rename(columns={k: x for k, x in spelling.items() if k not in words})
 
 
@@ -56,8 +63,9 @@ def recursive_logit(data: Data, options: Section, files: Files) -> RecursiveLogi
     own = ["turns", "from_link", "to_link", "links", "link"]
     known, needed = arguments_of(RecursiveLogit, *own)
     require_keys(options, known, "[model] for routes", needed)
-    turns = _graph(data, files) if "graph" in data.sources else table(data, "turns", files, options)
-    links = table(data, "links", files, options)
+    named = columns_named(options)
+    turns = _graph(data, files) if "graph" in data.sources else table(data, "turns", files, named)
+    links = table(data, "links", files, named)
     return RecursiveLogit(turns, links=links, **given(data, *own[1:3], "link"), **options)
 
 
@@ -67,7 +75,7 @@ def trips(data: Data, files: Files) -> pd.DataFrame:
     return table(data, "trips", files)
 
 
-def listed_paths(data: Data, files: Files, model: Section | None = None) -> Paths:
+def listed_paths(data: Data, files: Files, columns: Iterable[str]) -> Paths:
     _require_one(data, "table", "graph")
     if "table" in data.sources:
         if unused := [
@@ -75,8 +83,8 @@ def listed_paths(data: Data, files: Files, model: Section | None = None) -> Path
         ]:
             raise InputError(f"`{unused[0]}` in [data] goes with `graph`, not with `table`.")
         return Paths(
-            table(data, "table", files, model),
-            links=table(data, "links", files, model),
+            table(data, "table", files, columns),
+            links=table(data, "links", files, columns),
             **given(data, "origin", "destination", "path", "link", "length"),
         )
     options = as_section(data.options.get("generate", {}), "[data.generate]")

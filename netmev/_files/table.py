@@ -86,6 +86,9 @@ def read_table(
             frame, with_na = pd.DataFrame(typed.columns, copy=False), typed.with_na
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if codes := [x for x in pd.to_numeric(absent, errors="coerce") if not np.isnan(x)]:
+        for name in frame.select_dtypes("number"):  # -99 is also written -99.0
+            frame[name] = frame[name].mask(frame[name].isin(codes))
     frame.attrs[FROM_FILE] = with_na
     return frame
 

@@ -111,6 +111,19 @@ def test_predict_finds_its_data_in_each_way(netmev, survey, fit, data):
     assert netmev("predict new/bare.json m.toml").out == netmev("predict fit.json").out
 
 
+def test_a_filter_carries_over_to_new_data_that_can_take_it(netmev, survey):
+    Path("m.toml").write_text(survey.data + 'where = "who < 10"\n' + survey.logit)
+    Path("part.toml").write_text('[data]\nfile = "same.csv"')
+    netmev("fit m.toml -o fit.json")
+    survey.frame.to_csv("same.csv", index=False)
+    survey.frame.drop(columns="who").to_csv("fewer.csv", index=False)
+    for words, rows in {"same.csv": 150, "part.toml": 150, "same.csv --read where=1": 450}.items():
+        assert len(netmev(f"predict fit.json {words}").table()) == rows
+    run = netmev("predict fit.json fewer.csv")
+    assert len(run.table()) == 450
+    assert "needs columns that fewer.csv lacks" in run.err
+
+
 def test_a_fit_finds_its_data_from_any_folder(netmev, survey, monkeypatch):
     Path("results").mkdir()
     netmev("fit m.toml -o results/fit.json")

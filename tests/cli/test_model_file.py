@@ -74,7 +74,9 @@ def random(text, distribution):
 def test_networks_and_mixing(netmev, survey, text, options):
     Path("arcs.csv").write_text("Parent,Child,Alpha\ntop,10,1\ntop,3,1\n10,1,1\n10,2,1\n")
     pd.DataFrame({"MODE": ["1", "2"], "kind": "road"}).to_parquet("modes.parquet")
-    nx.write_graphml(NESTED["network"].to_networkx(), "nests.graphml")
+    graph = NESTED["network"].to_networkx()
+    graph.add_edge("root", 3)
+    nx.write_graphml(graph, "nests.graphml")
     np.save("u.npy", UNIFORMS)
     data = nm.ChoiceData.from_long(survey.frame, **survey.keys)
     same_start(

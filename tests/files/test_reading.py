@@ -154,6 +154,10 @@ def test_text_and_missing(tmp_path, kind):
     assert_holds(found, ID=["1", "2"], x=[NAN, 2.5], y=[3, NAN])
 
 
+def test_a_missing_number_is_known_however_it_is_written(read):
+    assert_holds(read("x;y\n-99,00;-99\n1,5;a\n", missing=-99), x=[NAN, 1.5], y=[NAN, "a"])
+
+
 def test_sheets(tmp_path):
     path, day = tmp_path / "book.xlsx", datetime.datetime(2024, 3, 1)
     with pd.ExcelWriter(path) as writer:
