@@ -18,6 +18,7 @@ from ._spelling import (
     is_from_file,
     same_header,
     spells_an_integer,
+    without_lone_zeros,
 )
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -183,7 +184,11 @@ def positions(
         )
     if kinds[0] == kinds[1] and wanted.equals(known):
         return np.arange(len(known))
-    return known.get_indexer(wanted)
+    found = known.get_indexer(wanted)
+    if from_file and kinds == ("text", "text") and (found < 0).any():
+        wanted, known = without_lone_zeros(wanted, known)
+        found = known.get_indexer(wanted)
+    return found
 
 
 def locate(

@@ -119,9 +119,25 @@ def integer_spellings(text: pd.Index) -> pd.Index:
     return short.where(~short.duplicated(keep=False), distinct).take(code)
 
 
+def without_lone_zeros(left: pd.Index, right: pd.Index) -> list[pd.Index]:
+    """If only one side's text has leading zeros, a spreadsheet has eaten the other's."""
+    padded = has_leading_zeros(left), has_leading_zeros(right)
+    if padded[0] == padded[1]:
+        return [left, right]
+    return [integer_spellings(left), right] if padded[0] else [left, integer_spellings(right)]
+
+
 def plainest(index: pd.Index) -> pd.Index:
     """Labels as a text file would give them: integers if all are plainly so, and else text."""
     if index.dtype.kind in "iu":
         return index
     text = as_text(index)
     return text.astype(np.int64) if are_plain_integers(text) else text
+
+
+def with_plain_leaves(parent: Any, child: Any) -> pd.Series:
+    """A file's column of children is text if a nest is, even where the leaves are integers."""
+    members = pd.Series(child).astype(object)
+    is_leaf = ~members.isin(pd.unique(parent)).to_numpy()
+    members[is_leaf] = plainest(pd.Index(members[is_leaf])).to_numpy(object)
+    return members

@@ -19,17 +19,18 @@ _SHOWN = 30  # rows of a table
 
 def check(arguments: Namespace) -> Exit:
     files = Files()
-    job = read_job(as_path(arguments.model, "MODEL.toml"), files, needs_model=False)
-    # The data are described first: that often shows what is wrong with the model.
-    for path, rows, frame in files.tables.values():
-        kept = f", of which {len(frame):,} are kept" if len(frame) < rows else ""
-        print(f"{path}: {counted(rows, 'row')}{kept}\n{_columns(frame)}\n")
+    try:
+        job = read_job(as_path(arguments.model, "MODEL.toml"), files, needs_model=False)
+    finally:  # how the files were read often explains an error
+        for path, rows, frame in files.tables.values():
+            kept = f", of which {len(frame):,} are kept" if len(frame) < rows else ""
+            print(f"{path}: {counted(rows, 'row')}{kept}\n{_columns(frame)}\n")
     if isinstance(job.observed, ChoiceData):
         print(*_choices(job.observed), sep="\n")
     if job.network is not None:
         print(f"Network: {_inside(job.network)}. The nests are {labels(job.network.nests, 10)}.\n")
-        tables = job.observed._tables
-        job.network._leaves(tables.alternatives, True, estimating=job.model is None)
+    if job.network is not None and job.model is None:
+        job.network._leaves(job.observed.alternatives, True, estimating=True)
     if job.model is not None:
         print(*_model(job), sep="\n")
     print("No errors found.")

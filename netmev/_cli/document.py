@@ -52,14 +52,21 @@ def read_toml(path: Path) -> Section:
             ) from None
         except RecursionError:
             raise InputError("Its lists or tables are nested too deeply.") from None
-        require_keys(document, ["data", "network", "model", "fit"], "The file", ["data"])
+        require_keys(document, ["data", "network", "model", "fit"], "The file")
+        if "data" not in document:
+            raise InputError("The file needs a [data] table. `netmev --help` shows one.")
         return {name: as_section(section, f"[{name}]") for name, section in document.items()}
 
 
 def _require_plain(value: Any, key: str) -> None:
-    if isinstance(value, dict | list):
-        for name, x in value.items() if isinstance(value, dict) else ((key, x) for x in value):
+    if isinstance(value, dict):
+        for name, x in value.items():
             _require_plain(x, name)
+    elif isinstance(value, list):
+        for x in value:
+            if isinstance(x, dict | list):
+                raise InputError(f"The list `{key}` may hold only text and numbers, not {show(x)}.")
+            _require_plain(x, key)
     elif not isinstance(value, str | int | float):
         raise InputError(f"`{key}` has the date {value}. Put it in quotation marks.")
 
@@ -107,7 +114,7 @@ def pick(kind: Any, options: Mapping[str, Any], name: str) -> Any:
     for option, value in options.items():
         if plain(option) == plain(kind):
             return value
-    wrong = "" if kind is None else f", not {show(kind)}"
+    wrong = ", but is not given" if kind is None else f", not {show(kind)}"
     raise InputError(
         f"{name} must be one of {labels(options, 9)}{wrong}.{suggestion(kind or '', options)}"
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._errors import InputError, require_type
 from .._model import Model
 from .._network.network import Network
 from .._storage.loading import load
@@ -73,8 +73,11 @@ def _fit_options(
     require_keys(section, arguments_of(fit, *others)[0], "[fit]")
     options = dict(section)
     if isinstance(options.get("start"), str):
-        start = load(files.protect(located(options["start"], folder, "start")))
-        options["start"] = start if hasattr(start, "converged") else start.params
+        saved = load(files.protect(located(options["start"], folder, "start")))
+        options["start"] = saved if hasattr(saved, "converged") else saved.params
+    elif isinstance(start := options.get("start"), dict):
+        for name, value in start.items():
+            require_type(value, int | float, f"start.{name}", "a number")
     if "checkpoint" in options:
         options["checkpoint"] = str(located(options["checkpoint"], folder, "checkpoint"))
     return options

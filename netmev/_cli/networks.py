@@ -14,7 +14,7 @@ from .._files.contents import read_bytes, unpacked
 from .._labels import column_of, header_of, key_of
 from .._network.network import Network
 from .._network.structure import ARC_ATTRIBUTES
-from .._spelling import as_text, plainest
+from .._spelling import as_text, with_plain_leaves
 from .data import Data
 from .document import Section, arguments_of, as_labels, as_section, pick, require_keys, within
 from .sources import Files, as_source, located
@@ -65,8 +65,7 @@ def _kind(options: Section) -> str:
 def _members(nests: Section) -> dict[str, Any]:
     """Nests keep their names as text, and the other members are labels."""
     for nest, members in nests.items():
-        listed = isinstance(members, list | dict)
-        if not listed or any(isinstance(x, list | dict) for x in members):
+        if not isinstance(members, list | dict):
             raise InputError(
                 f"The nest {show(nest)} needs a list of its members, or a table of their shares."
             )
@@ -81,13 +80,11 @@ def _members(nests: Section) -> dict[str, Any]:
 
 
 def _arcs(frame: pd.DataFrame) -> pd.DataFrame:
-    """`child` holds nests and alternatives, so their types have to be told apart here."""
+    """Nests keep their names as text, as the keys of `mu` are."""
     parent, child = (as_text(key_of(frame, end, "arcs")) for end in ("parent", "child"))
-    members, is_leaf = child.to_numpy(object, copy=True), ~child.isin(parent.unique())
-    members[is_leaf] = plainest(child[is_leaf]).to_numpy(object)
     arcs = frame.rename(columns={header_of(frame, name): name for name in ARC_ATTRIBUTES})
     arcs = arcs.drop(columns=[header_of(frame, end) for end in ("parent", "child")])
-    return arcs.assign(parent=parent, child=members)
+    return arcs.assign(parent=parent, child=with_plain_leaves(parent, child).to_numpy())
 
 
 def _categories(options: Section, data: Data, files: Files) -> pd.DataFrame:

@@ -64,7 +64,8 @@ def _run(arguments: Namespace) -> int:
         try:
             return getattr(module, arguments.command)(arguments)
         except InputError as error:
-            say(f"error: {error}")
+            sys.stdout.flush()
+            say(f"error: {str(error).replace('`frame`', 'the file')}")
             return Exit.BAD_INPUT
 
 

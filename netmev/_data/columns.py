@@ -16,6 +16,7 @@ from .._spelling import (
     is_from_file,
     numbers_in,
     warn_of_lookalikes,
+    without_lone_zeros,
 )
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
@@ -159,10 +160,12 @@ def joint_ranks(left: Column, right: Column, ordered: bool) -> tuple[Floats, Flo
     kinds = [left.kind, right.kind]
     if kinds == ["text", "text"]:
         _require_one_date_format(left, right)
+        if left.from_file and right.from_file and not ordered:
+            sides = without_lone_zeros(sides[0], sides[1])
     elif sorted(kinds) == ["numbers", "text"] and not ordered:
         # A stray word among numbers is a fault, unless they are codes or meet another column.
         codes = has_leading_zeros(sides[kinds.index("text")])
-        keys = from_file and min(len(left.series), len(right.series)) > 1
+        keys = left.from_file and right.from_file
         if (codes or keys) and (spelled := in_one_spelling(sides[0], sides[1], from_file)):
             sides, kinds = spelled, ["text", "text"]
     if sorted(kinds) == ["dates", "text"]:

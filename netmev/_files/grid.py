@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._arrays import Ints
-from .._errors import InputError, show
+from .._errors import InputError, labels, show
+from .._spelling import MISSING
 
 SAMPLE_ROWS = 200
 SPACES = " \t\n\0\xa0\u202f\u3000\u200b\ufeff"
@@ -58,7 +59,25 @@ def find_header(rows: Sequence[Row], lines: Sequence[int]) -> int:
             f"It has no header: line {lines[first]} holds only numbers, such as {show(names[0])}."
             " Add a line of names, or give `header` if these are the names."
         )
+    _require_no_units(rows[first + 1 :], lines[first + 1 :])
     return first
+
+
+def _require_no_units(rows: Sequence[Row], lines: Sequence[int]) -> None:
+    """A row of words below the header would turn every column of numbers into text."""
+    if sum(bool(filled(row)) for row in rows) < 5 or not is_words(rows[0]):
+        return
+    odd = [
+        rows[0][i]
+        for i in sorted(filled(rows[0]))
+        if rows[0][i].strip(SPACES).lower() not in MISSING
+        and all(i < len(row) and not is_words([row[i]]) for row in rows[1:] if filled(row))
+    ]
+    if len(odd) > 1:
+        raise InputError(
+            f"Line {lines[0]} has words ({labels(odd)}) above columns of numbers. If they are"
+            f" units, give `skip`: {lines[0]}. Otherwise give `header`, the line with the names."
+        )
 
 
 def header_row(rows: Sequence[Row], lines: Sequence[int], header: int | None) -> int:

@@ -160,6 +160,8 @@ def test_a_model_file_from_windows(netmev, survey, encoding):
         ('"long"', '"long"\nsheet = 2024-01-01', "`sheet` has the date"),
         ('"long"', '"long"\nwhere = "cost < 0"', "No row is left"),
         ('"long"', '"long"\nwhere = "log(age) > 0"', "missing value.*`dropna`"),
+        ('["b"]', '[["b"]]', "only text and numbers"),
+        ('["b"]', '["b"]\n[fit]\nstart.b = []', "`start.b` must be a number"),
         ("b * cost", "b * cots", "Did you mean 'cost'"),
     ],
 )

@@ -90,6 +90,7 @@ def test_the_rest_of_the_file_settles_what_one_cell_does_not(read, contents, nam
         ("x,y\n1,2\n3\n4,5\n", "Line 3 has 1 field.*`skip`", {"skip": 3}, 1),
         ("x,y\n1,2\n3,4,5\n6,7\n", "Line 3 has 3 fields", {"skip": [3]}, 1),
         ("x,,z\na,b,c\nd,e,f\n", "Line 1 or 2.*`header`", {"header": 1}, "a"),
+        ("x,y\nEUR,min\n" + "1,2\n" * 5, "Line 2 has words.*`skip`", {"skip": 2}, 1),
         ("a,a\nx,y\n1,2\n", "named 'a'.*`header`", {"header": 2}, 1),
     ],
 )
