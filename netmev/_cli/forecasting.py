@@ -188,9 +188,7 @@ def _routes(forecast: Forecast) -> pd.Series | pd.DataFrame:
         if model._roads.streets is None:
             model = model.without(_matched(arguments.without, links, "--without"))
         else:
-            written = pd.Index([",".join(map(str, link)) for link in links])
-            wanted = pd.Index(arguments.without)
-            model = model.without(list(links[locate(wanted, written, "--without", "the graph")]))
+            model = model.without([x for text in arguments.without for x in _edges(text, links)])
     demand = routes.table(data, "demand", forecast.files)
     if demand is None:
         _refuse(arguments, "needs a table of `origin` and `destination`", "logsums", "simulate")
@@ -199,6 +197,15 @@ def _routes(forecast: Forecast) -> pd.Series | pd.DataFrame:
     if arguments.simulate:
         return model.simulate(demand, seed=arguments.seed)
     return model.logsums(demand) if arguments.logsums else model.flows(demand)
+
+
+def _edges(text: str, links: pd.Index) -> list[Any]:
+    """u,v is every link from u to v, and u,v,key one of them. A lone link's key is 0."""
+    wanted = [part.strip() for part in text.split(",")]
+    found = [x for x in links if [*map(str, x), "0"][: max(2, len(wanted))] == wanted]
+    if not found:
+        raise InputError(f"The graph has no link {show(text)}. Write it as u,v or u,v,key.")
+    return found
 
 
 def _last_input(arguments: Namespace, option: str, example: str) -> str:

@@ -67,13 +67,14 @@ def _require_no_units(rows: Sequence[Row], lines: Sequence[int]) -> None:
     """A row of words below the header would turn every column of numbers into text."""
     if sum(bool(filled(row)) for row in rows) < 5 or not is_words(rows[0]):
         return
-    odd = [
-        rows[0][i]
-        for i in sorted(filled(rows[0]))
-        if rows[0][i].strip(SPACES).lower() not in MISSING
-        and all(i < len(row) and not is_words([row[i]]) for row in rows[1:] if filled(row))
+    below = [row for row in rows[1:] if filled(row)]
+    above = [
+        cell.strip(SPACES)
+        for i, cell in enumerate(rows[0])
+        if all(i < len(row) and not is_words([row[i]]) for row in below)
     ]
-    if len(odd) > 1:
+    odd = [cell for cell in above if cell.lower() not in ("", *MISSING)]
+    if odd and len(above) > 1:
         raise InputError(
             f"Line {lines[0]} has words ({labels(odd)}) above columns of numbers. If they are"
             f" units, give `skip`: {lines[0]}. Otherwise give `header`, the line with the names."
