@@ -17,7 +17,7 @@ from ._forecast.comparison import Comparison
 from ._forecast.groups import Grouping, groups_of
 from ._forecast.market import Market, Population
 from ._forecast.responses import Responses
-from ._forecast.rows import BLOCK_ROWS, joined, tables_by_row
+from ._forecast.rows import BLOCK_ROWS, joined, require_room, tables_by_row
 from ._forecast.solution import Solution, solve_situation
 from ._kernels import one_blas_thread
 from ._kernels.tables import Mode, Request
@@ -120,7 +120,9 @@ class Forecaster(Savable):
 
         top: keep only this many in each situation, the most likely first.
         """
-        return joined(self.predict_chunks(data, top=top))
+        chunks = self.predict_chunks(data, top=top)
+        require_room(self._market(data), top)
+        return joined(chunks)
 
     def predict_chunks(
         self, data: ChoiceData, *, rows: int = BLOCK_ROWS, top: int | None = None

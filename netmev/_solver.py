@@ -13,6 +13,7 @@ from ._arrays import Floats, Ints
 from ._errors import InputError, require_option
 from ._kernels import _core
 from ._kernels.tables import Pattern
+from ._memory import require_memory
 
 SOLVERS = ("sweep", "splu")
 SYMMETRIC_SOLVERS = ("cholmod", "splu")
@@ -85,6 +86,8 @@ class Elimination:
 
     def factorise(self, logs: Floats) -> Floats | Divergence:
         """From (matrices, entries) to (matrices, entries of the pattern)."""
+        size = len(self.pattern.index) * (24 + 8 * len(logs))
+        require_memory(size, "The LU factors of this network", "Use a part of it.")
         factors = np.full((len(logs), len(self.pattern.index)), -np.inf)
         factors[:, self._place] = np.clip(logs, np.where(logs > -np.inf, -1e15, logs), 1e15)
         row = _core.factorise(self.pattern, factors)

@@ -10,6 +10,7 @@ import pandas as pd
 from .._arrays import Floats
 from .._kernels import one_blas_thread
 from .._likelihood.objective import Objective
+from .._memory import require_memory
 from .diagnosis import Diagnosis, diagnose
 from .newton import Outcome, newton
 from .search import Iterate, Search
@@ -45,6 +46,12 @@ def estimate(
     driver: Driver | None = None,
 ) -> Estimate:
     """A `driver` takes the place of the usual search."""
+    count = len(likelihood._start)
+    require_memory(
+        100 * count**2,
+        f"A fit of {count:,} parameters",
+        "Merge levels of b[column], or get a constant for each alternative from `constants=True`.",
+    )
     search = (Search if likelihood._exact_hessian else SecantSearch)(
         likelihood, max_iterations, watcher
     )

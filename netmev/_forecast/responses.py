@@ -12,9 +12,10 @@ from .._arrays import Floats, Ints
 from .._errors import InputError, show
 from .._kernels.tables import Mode, Request, Slope
 from .._labels import as_list, is_list, locate
+from .._memory import require_memory
 from .groups import Groups, groups_of
 from .market import Change, Market
-from .rows import joined, tables_by_row
+from .rows import joined, require_room, tables_by_row
 
 _SMALL_SHARE = 1e-7  # below it, a difference of shares would be mostly rounding
 
@@ -57,6 +58,7 @@ class Responses:
         return {"probability": results[0], self._name: value}
 
     def _by_situation(self, request: Request, only: Ints | None = None) -> pd.DataFrame:
+        require_room(self._market, None if only is None else len(only))
         return joined(
             tables_by_row(self._market, request, self._columns_by_row, self._change, only=only)
         )
@@ -116,6 +118,12 @@ class Responses:
         if causes is None and effects is None:
             return groups.series(self._aggregate(self._moving(None), groups), self._name)
 
+        entries = (len(groups.labels) if effects is None else len(effects)) * (
+            market.size if causes is None else len(causes)
+        )
+        require_memory(
+            16 * entries, f"{entries:,} elasticities", "Use `jacobian`, which holds none."
+        )
         rows = slice(None) if effects is None else effects
         columns = slice(None) if causes is None else causes
         if causes is not None and (effects is None or len(causes) <= len(effects)):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._arrays import Floats, Ints, ranges, starts
 from .._kernels.tables import Request
+from .._memory import require_memory
 from .market import Change, Market
 
 BLOCK_ROWS = 1 << 21
@@ -56,6 +57,14 @@ def tables_by_row(
             copy=False,
         )
         first = last
+
+
+def require_room(market: Market, most: int | None = None) -> None:
+    """For one table, with up to `most` rows for each situation."""
+    sizes = market.engine.layout.sizes[market.engine.arrangement.solved_as]
+    rows = int((sizes if most is None else np.minimum(sizes, most)).sum())
+    remedy = "Ask for fewer alternatives or for aggregates, or use `predict_chunks`."
+    require_memory(60 * rows, f"A table of {rows:,} rows", remedy)
 
 
 def joined(tables: Iterator[pd.DataFrame]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from .._arrays import Ints, mix, ranges, starts
 from .._errors import InputError, labels, require_count
 from .._kernels.tables import Mode, Request, Walkers
 from .._labels import label_keys
+from .._memory import require_memory
 from .market import Market
 
 # With more alternatives than this, a race among a nest's children would be too slow.
@@ -32,6 +33,7 @@ def _decision_makers(market: Market, repeat: int) -> tuple[Ints, Ints, Ints]:
         raise InputError(
             f"That is {count.sum() * repeat:,.0f} simulated choices; the limit is {MAX_CHOICES:,}."
         )
+    require_memory(100 * count.sum() * repeat, "This simulation", "Simulate it in parts.")
     source = np.repeat(np.arange(len(count)), count.astype(np.int64) * repeat)
     return source, case[source], situation[source]
 

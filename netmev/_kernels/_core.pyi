@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arrays import Floats, Ints
@@ -18,7 +18,12 @@ def apply(op: int, operands: Sequence[Floats], out: Floats) -> None: ...
 def normal_quantiles(u: Floats, out: Floats) -> None: ...
 def sweep(start: Ints, child: Ints, p: Floats, transpose: bool, x: Floats) -> None: ...
 def prune(
-    nests: int, start: Ints, parent: Ints, leaf_start: Ints, leaf_node: Ints
+    nests: int,
+    start: Ints,
+    parent: Ints,
+    leaf_start: Ints,
+    leaf_node: Ints,
+    require_bytes: Callable[[int], None],
 ) -> dict[str, Any]: ...
 def fill(start: Ints, index: Ints) -> tuple[Ints, Ints, Ints]: ...
 def factorise(pattern: Pattern, logs: Floats) -> int: ...

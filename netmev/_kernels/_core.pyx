@@ -108,13 +108,14 @@ def sweep(start, child, p, bint transpose, double[:, ::1] x):
         nm_sweep(x.shape[0], longs(start), ints(child), doubles(p), transpose, x.shape[1], &x[0, 0])
 
 
-def prune(int64_t nests, start, parent, leaf_start, leaf_node):
-    """The arrays of `nm_pruned`, by name."""
+def prune(int64_t nests, start, parent, leaf_start, leaf_node, require_bytes):
+    """The arrays of `nm_pruned`, by name. `require_bytes` is told their size first."""
     cdef nm_network network = nm_network(nests, longs(start), ints(parent))
     cdef nm_pruned out
     cdef int64_t graphs = len(leaf_start) - 1
     if nm_prune(&network, graphs, longs(leaf_start), ints(leaf_node), 0, &out):
         raise MemoryError
+    require_bytes(13 * out.arcs + 28 * out.links + 16 * out.nests)
     arrays = {
         "nest_start": np.empty(graphs + 1, np.int64),
         "link_start": np.empty(out.nests + 1, np.int64),

@@ -15,8 +15,10 @@ from .._errors import InputError, counted, labels, require_type
 from .._expressions.calculus import Slopes
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import ONE, Array, Node, rebuild, rewrite
+from .._kernels import _core
 from .._kernels.runner import Runner, Sums
 from .._kernels.tables import Flag, Level, Mode, Request
+from .._memory import require_memory
 from .._network.pruning import prune
 from .._network.structure import Role
 from .arrangement import arrange, gather_cells
@@ -88,7 +90,7 @@ class Engine:
             self.utility, self.slopes, self.scope, self.variables.of_parameter
         )
         self._sloped: dict[Node, Runner] = {}
-        self.cells = None
+        self.cells, self._has_room = None, False
         if estimating:
             self.cells, self.counted_choices, self.cell_of_choice = gather_cells(
                 self.arrangement, self.graphs
@@ -120,6 +122,22 @@ class Engine:
         nests = np.diff(self.graphs.nest_start).mean()
         touched = self.program.dense + self.program.lookups * self.layout.sizes.mean() + 2 * nests
         return self.variables.varies or self.variables.live > max(32, 2 * touched)
+
+    @property
+    def _hessian_bytes(self) -> float:
+        live, nests = self.variables.live, int(np.diff(self.graphs.nest_start).max())
+        touched = (
+            min(live, self.program.dense + nests)
+            if self.renumber and len(self.layout) > 1
+            else live
+        )
+        return 40.0 * live**2 + 56.0 * nests * touched * min(len(self.layout), _core.thread_count())
+
+    def require_room_for_hessian(self) -> None:
+        if not self._has_room:  # afterwards the kernels hold that memory
+            what = f"The Hessian in {self.variables.live:,} parameters and network expressions"
+            require_memory(self._hessian_bytes, what, "Let nests and arcs share their parameters.")
+            self._has_room = True
 
     def point(self, theta: Floats) -> Point:
         """For values that a user gave: any fault in them is an error."""

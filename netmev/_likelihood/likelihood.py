@@ -67,6 +67,8 @@ class Likelihood(Objective):
     def _derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
         engine, variables, count = self._engine, self._engine.variables, len(self._parameters.free)
         size = count if mode == Mode.HESSIAN else 0
+        if size:
+            engine.require_room_for_hessian()
         point = variables.at(self._whole(x), _HESSIAN_FLOOR if size else GRADIENT_FLOOR)
         if point is not None:
             by_varying = np.zeros((variables.live - variables.steady, len(engine.layout)))

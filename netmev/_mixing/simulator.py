@@ -20,6 +20,7 @@ from .._kernels.tables import Level, Mode, Request
 from .._likelihood.engine import Engine
 from .._likelihood.specification import Specification
 from .._likelihood.variables import Point
+from .._memory import require_memory
 from .draws import Draws, Sampler
 from .expansion import Mixing
 from .integrals import DRAWS_LOCK, Integral, Lanes, Replay, draw_nodes, set_draws
@@ -143,7 +144,11 @@ class Simulator:
 
     def posterior_table(self, point: Point) -> tuple[Floats, float]:
         """Each draw's probability by unit, and the log-likelihood."""
-        table = np.empty((len(self.units), self.sampler.count))
+        shape = len(self.units), self.sampler.count
+        require_memory(
+            24 * shape[0] * shape[1], "A weight for each person and draw", "Use fewer draws."
+        )
+        table = np.empty(shape)
         for units, draws, block in self.integral.integrands(point):
             table[units[0] : units[-1] + 1, draws[0] : draws[-1] + 1] = block
         top = table.max(axis=1)

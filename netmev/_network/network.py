@@ -14,7 +14,7 @@ import pandas as pd
 from .._arrays import Bools, Ints
 from .._errors import InputError, counted, labels, require_type, show, suggestion
 from .._labels import as_index, column_of, factorize, key_of, positions, require_unique, snapshot
-from .structure import ARC_ATTRIBUTES, Role, Structure, Values, build
+from .structure import ARC_ATTRIBUTES, Role, Structure, Values, build, require_size
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -68,6 +68,7 @@ class Network:
     def from_arcs(cls, arcs: pd.DataFrame, mu: Scales = None) -> Network:
         """From a table with `parent`, `child` and at most one of `alpha`, `share` and `utility`."""
         arcs = snapshot(arcs, "arcs")
+        require_size(len(arcs))
         given = [name for name in ARC_ATTRIBUTES if name in arcs.columns]
         if not given:
             _require_spelling(arcs.columns, "`arcs` has the column")

@@ -5,6 +5,7 @@ import numpy as np
 from .._arrays import Floats, Ints, group_runs, ranges, starts
 from .._kernels import _core
 from .._kernels.tables import Graphs
+from .._memory import require_memory
 from .structure import Role, Structure
 
 
@@ -30,7 +31,16 @@ def prune(
         leaf_node = leaf_node[ranges(menu_start[first], sizes)]
     leaf_start = starts(sizes)
     found = _core.prune(
-        len(structure.nests), structure.start, structure.parent, leaf_start, leaf_node
+        len(structure.nests),
+        structure.start,
+        structure.parent,
+        leaf_start,
+        leaf_node,
+        lambda size: require_memory(
+            size,
+            f"The networks of {len(sizes):,} distinct choice sets",
+            "Use `available` on one table of alternatives, so that situations share their network.",
+        ),
     )
     links, arcs = found["link_id"], found["arc_id"]
 

@@ -28,6 +28,7 @@ class Role(IntEnum):
 
 
 ARC_ATTRIBUTES = ("alpha", "share", "utility")
+MAX_ARCS, MAX_NESTS = 500_000_000, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,12 @@ def _name_arc(nests: pd.Index, alternatives: pd.Index, parent: int, child: int) 
     return f"{show(nests[parent])} -> {show(label)}"
 
 
+def require_size(arcs: int, nests: int = 0) -> None:
+    for size, limit, kind in (arcs, MAX_ARCS, "arcs"), (nests, MAX_NESTS, "nests"):
+        if size > limit:
+            raise InputError(f"The network has {size:,} {kind}; the limit is {limit:,}.")
+
+
 def build(
     nests: pd.Index,
     alternatives: pd.Index,
@@ -127,6 +134,7 @@ def build(
 ) -> Structure:
     """Checks and orders a graph. `child` counts the nests first, then the alternatives."""
     count, size = len(nests), len(nests) + len(alternatives)
+    require_size(len(parent), count)
 
     def name_arcs(bad: Any) -> str:
         arcs = np.flatnonzero(bad)

@@ -74,6 +74,7 @@ class RouteLikelihood(Objective):
         costs, sums, scores = router.costs(theta), None, np.zeros((trips, size))
         request = RouteRequest(RouteMode.GRADIENT, np.empty(trips))
         if costs is not None and size:
+            router.require_room(costs, size)
             utility, slope, scale = (self._tangents(f, theta) for f in functions)
             request = RouteRequest(
                 RouteMode.HESSIAN,

@@ -10,6 +10,7 @@ from .._arrays import Floats
 from .._errors import InputError, listing
 from .._kernels import _core
 from .._kernels.routes import Costs, Lanes, RouteMode, RouteRequest, run_routes
+from .._memory import require_memory
 from .._solver import Divergence
 from .expressions import LARGEST, Expressions
 from .trips import Trips
@@ -30,6 +31,7 @@ class Router:
             np.flatnonzero(np.isin(roads.ends_at, trips.destination)), backward=True
         )
         self.open = used[roads.source] & used[roads.target]
+        self._groups_held = 0
         self._sizes: Floats | None = None
 
     def by_move(self, by_turn: Floats) -> Floats:
@@ -131,7 +133,21 @@ class Router:
                 self._sizes = self._link_sizes(lanes)
             yield lanes, self._sizes
 
+    def require_room(self, costs: Costs, parameters: int) -> None:
+        groups = self.roads.states * parameters + (
+            0 if costs.guide is None else len(costs.log_factor)
+        )
+        if groups > self._groups_held:  # the kernels keep their memory
+            size = 8 * _core.GROUP * groups * _core.thread_count()
+            require_memory(
+                size,
+                "This route model",
+                "Use fewer threads or parameters, or a part of the network.",
+            )
+            self._groups_held = groups
+
     def run(self, costs: Costs, request: RouteRequest) -> Floats | None:
+        self.require_room(costs, request.parameters)
         total = np.zeros(1)
         for lanes, size in self.batches():
             sums = run_routes(self.numbering.moves, costs, lanes, replace(request, size=size))
