@@ -1,6 +1,7 @@
 """Builds the extension: the C kernels once for each instruction set, and their Cython binding.
 
-NETMEV_CHECKED=1 turns on Cython's bounds checks. NETMEV_NO_OPENMP=1 builds without threads.
+NETMEV_CHECKED=1 turns on Cython's bounds checks, and NETMEV_SANITIZE=1 also the address and
+undefined-behaviour sanitizers. NETMEV_NO_OPENMP=1 builds without threads.
 """
 
 import os
@@ -16,7 +17,9 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
-CHECKED = os.environ.get("NETMEV_CHECKED") == "1"
+SANITIZED = os.environ.get("NETMEV_SANITIZE") == "1"
+CHECKED = SANITIZED or os.environ.get("NETMEV_CHECKED") == "1"
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O0", "-g1"] * SANITIZED
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -62,15 +65,15 @@ class BuildKernels(build_ext):
                 ["src_c/kernels.c"],
                 os.path.join(self.build_temp, name),
                 macros=[("NM_ISA", name)],
-                extra_postargs=FLAGS + instruction_sets[name],
+                extra_postargs=FLAGS + instruction_sets[name] + SANITIZERS,
             )
 
         with ThreadPoolExecutor() as pool:
             for objects in pool.map(compile_for, instruction_sets):
                 ext.extra_objects += objects
         compiling, linking = self.openmp_flags()
-        ext.extra_compile_args += ["-O2", "-g0", *compiling]
-        ext.extra_link_args += linking
+        ext.extra_compile_args += ["-O2", "-g0", *compiling, *SANITIZERS]
+        ext.extra_link_args += linking + SANITIZERS
         super().build_extension(ext)
 
 

@@ -7,6 +7,13 @@
 #include "netmev.h"
 #include "simd.h"
 
+#ifdef __SANITIZE_ADDRESS__ /* which would otherwise see an arena as one array */
+#include <sanitizer/asan_interface.h>
+#define FENCE 64
+#else
+#define FENCE 0
+#endif
+
 #define MAX_SPANS 32
 
 /* Memory handed out in order and taken back all at once. Lay it out twice: if the first time
@@ -19,9 +26,14 @@ typedef struct {
 
 INLINE void *take_bytes(arena *memory, size_t bytes)
 {
-    size_t at = memory->used;
-    memory->used += (bytes + 127) & ~(size_t)63; /* at least one vector to spare */
-    return memory->used <= memory->size ? memory->block + at : NULL;
+    const size_t at = memory->used, size = (bytes + 127) & ~(size_t)63; /* a vector to spare */
+    memory->used += size + FENCE;
+    if (memory->used > memory->size) return NULL;
+#if FENCE
+    ASAN_UNPOISON_MEMORY_REGION(memory->block + at, size);
+    ASAN_POISON_MEMORY_REGION(memory->block + at + size, FENCE);
+#endif
+    return memory->block + at;
 }
 #define take(memory, type, n) ((type *)take_bytes(memory, (size_t)(n) * sizeof(type)))
 

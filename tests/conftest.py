@@ -1,6 +1,36 @@
+import os
+from pathlib import Path
+
 import pytest
 
+# Test processes share the cores, so their idle threads must not spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import netmev as nm
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sanitized", action="store_true", help="require that build; fewer cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The sanitizers are slow: they see every case on each vector width, and a few of the rest."""
+    if not config.getoption("sanitized"):
+        return
+    from netmev._kernels import _core
+
+    if b"__asan_init" not in Path(_core.__file__).read_bytes():
+        raise pytest.UsageError(f"{_core.__file__} was built without the sanitizers.")
+    cases = {}
+    for item in items:
+        cases.setdefault((item.path, item.originalname), []).append(item)
+    items[:] = [
+        item
+        for own in cases.values()
+        for item in (own if "instruction_set" in own[0].fixturenames else own[:1] + own[1:][-1:])
+        if "borlange" not in item.name
+    ]
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])
