@@ -94,7 +94,7 @@ def record_of(likelihood: Objective, estimate: Estimate, correlated: Sequence[st
         active = list(dict.fromkeys(constraints.labels[i] for i in diagnosis.active))
     return Record(
         about=about,
-        signature=getattr(about, "signature", np.nan),
+        signature=about.signature,
         method=estimate.method,
         ending=estimate.ending,
         iterations=estimate.iterations,
@@ -106,9 +106,9 @@ def record_of(likelihood: Objective, estimate: Estimate, correlated: Sequence[st
         pinned=pinned,
         marks=_marks(likelihood, estimate),
         roles=roles.tolist(),
-        constants=None
-        if estimate.constants is None
-        else int(np.isfinite(estimate.constants).sum()),
+        constants=(
+            None if estimate.constants is None else int(np.isfinite(estimate.constants).sum())
+        ),
         correlated=list(correlated),
         scales=list(_scales(likelihood, estimate.x)),
         active=active,

@@ -175,6 +175,7 @@ class ClusterLikelihood(Objective):
                 parts[0],
                 null_loglikelihood=_sum([part.null_loglikelihood for part in parts]),
                 observations=made,
+                signature=np.nan,
                 counts={name: counts.get(name, own) for name, own in parts[0].counts.items()},
             )
         return self._description

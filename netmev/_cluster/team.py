@@ -26,7 +26,7 @@ _ATTEMPTS = 6
 _POLL_SECONDS = 1.0
 _PATIENCE_SECONDS = 60  # for a cluster without workers
 _GONE = ("cancelled", "error", "lost")
-# Equal expressions must be one object, so two threads may not compile at once.
+# Each task takes all of its worker's threads.
 _ONE_AT_A_TIME = threading.Lock()
 
 

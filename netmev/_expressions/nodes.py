@@ -7,6 +7,7 @@ Leaves once bound to data: `array`, `parameter` (a number) and `lookup` (numbers
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -35,6 +36,8 @@ class Node:
     __slots__ = ("__weakref__", "args", "op", "uses", "value")
     _known: ClassVar[weakref.WeakValueDictionary[Any, Node]] = weakref.WeakValueDictionary()
 
+    _lock: ClassVar[threading.RLock] = threading.RLock()
+
     op: str
     args: tuple[Node, ...]
     value: Any
@@ -51,7 +54,8 @@ class Node:
                 node.uses = 1 << value.level | PARAMETERS * value.mutable
             for arg in args:
                 node.uses |= arg.uses
-            cls._known[key] = node
+            with cls._lock:  # another thread may have made it meanwhile
+                node = cls._known.setdefault(key, node)
         return node
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats
-from .._errors import InputError, listing, require_option
+from .._errors import InputError, require_option
 from .._kernels.runner import Sums
 from .._kernels.tables import Flag, Mode, Request
 from .._solver import SOLVERS
 from .constraints import Constraints
 from .engine import Engine
 from .matrices import gradient_by_matrices
-from .objective import Description, Objective
+from .objective import Description, Objective, signature_of
 from .scores import score_products
 from .starts import (
     arc_parameters,
@@ -110,14 +110,7 @@ class Likelihood(Objective):
                 break
         assert first is not None
         if not self._constraints.feasible(first[parameters.free]):
-            involved = list(
-                dict.fromkeys(self._constraints.labels[self._constraints.bound_count :])
-            )
-            raise InputError(
-                "No values satisfy the bounds, the fixed parameters and the network's rules"
-                f" together ({listing(involved, len(involved), '; ', 10)}). A scale must be at"
-                " least its parent's."
-            )
+            raise self._constraints.infeasibility()
         point = engine.point(first)
         engine.run_checked(Request(Mode.VALUE), point)
         engine.explain_impossible_choices(point)
@@ -179,6 +172,7 @@ class Likelihood(Objective):
             counts=counts,
             panel=choices.person is not None,
             weighted=choices.weight is not None,
+            signature=signature_of(choices.alternative, choices.weighted_count),
         )
 
     def _scores(self, x: Floats) -> Iterator[tuple[slice, Floats]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, Ints
 from .._errors import InputError, labels
 from .._kernels.tables import Mode
 from .constraints import Constraints
@@ -29,6 +29,11 @@ class Description:
     null_compares: bool = True  # false if the model also explains something else than the choices
     draws: str = ""
     random: str = ""
+    signature: float = np.nan  # equal for equal choices, in any order; NaN if unknown
+
+
+def signature_of(chosen: Ints, weight: Floats) -> float:
+    return float((np.bincount(chosen, weight) ** 1.5).sum())
 
 
 class Objective(ABC):

@@ -7,15 +7,14 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._data.choice_data import ChoiceData
-from .._data.tables import LABEL
 from .._errors import InputError, labels
-from .._expressions.nodes import Node, make
 from .._forecast.share_system import mean_scales
 from .._kernels.tables import Level
-from .._likelihood.parameters import level_name
-from .._likelihood.specification import Specification
-from .._parameter import Parameter
+from .._likelihood.arrangement import arrange
+from .._likelihood.engine import tables_of
+from .._likelihood.parameters import classify_names, level_name
 from .compiler import MixedCompiler
+from .expansion import add_constants
 from .likelihood import MixedLikelihood
 from .recursion import Contraction
 
@@ -32,10 +31,9 @@ def _sample_shares(data: ChoiceData) -> Floats:
 
 def with_constants(compiler: MixedCompiler, data: ChoiceData) -> MixedCompiler:
     """They are parameters, `constant[label]`, so that the standard errors allow for them."""
-    shares, offered = (
-        _sample_shares(data),
-        compiler.simulator(data).engine.scope.in_use(Level.ALTERNATIVE),
-    )
+    tables = tables_of(data)
+    scope = arrange(tables, classify_names(compiler.spec, tables)[0], estimating=True).scope
+    shares, offered = _sample_shares(data), scope.in_use(Level.ALTERNATIVE)
     if _NAME in compiler.spec.declared or offered.sum() > _MOST:
         raise InputError(
             f"In a mixed model, `constants=True` adds the parameter {_NAME!r} for up to {_MOST:,}"
@@ -46,21 +44,11 @@ def with_constants(compiler: MixedCompiler, data: ChoiceData) -> MixedCompiler:
             f"Nobody chose {labels(data.alternatives[never])}, so it has no finite constant."
             " Withdraw it."
         )
-    term = Node("subscript", (Node("name", (), LABEL),), _NAME)
-    declared = {_NAME: Parameter(reference=data.alternatives[shares.argmax()])}
-
-    def add(spec: Specification) -> Specification:
-        utilities = [make("add", utility, term) for utility in spec.utilities]
-        return replace(
-            spec,
-            utilities=utilities,
-            declared=spec.declared | declared,
-            indexed=spec.indexed | {_NAME},
-        )
-
-    return MixedCompiler(
-        add(compiler.spec), replace(compiler.mixing, plain=add(compiler.mixing.plain))
+    reference = data.alternatives[shares.argmax()]
+    spec, plain = (
+        add_constants(x, _NAME, reference) for x in (compiler.spec, compiler.mixing.plain)
     )
+    return MixedCompiler(spec, replace(compiler.mixing, plain=plain))
 
 
 def contraction(

@@ -9,7 +9,7 @@ from .._kernels.routes import RouteMode, RouteRequest, split_sums
 from .._kernels.tables import Mode
 from .._likelihood.constraints import Constraints, Rules
 from .._likelihood.functions import Smooth
-from .._likelihood.objective import Description, Objective
+from .._likelihood.objective import Description, Objective, signature_of
 from .._likelihood.starts import mask_of, multipliers
 from .._likelihood.terms import Terms
 from .._likelihood.utility import slots_in
@@ -164,4 +164,5 @@ class RouteLikelihood(Objective):
             counts=dict(counts),
             panel=trips.person is not None,
             weighted=trips.weighted,
+            signature=signature_of(trips.step, trips.weight[trip]),
         )

@@ -1,6 +1,3 @@
-import copy
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,9 +47,7 @@ def test_a_test_that_does_not_hold_is_refused(other, message):
 
 
 def test_samples_of_one_size_are_told_apart_by_their_signatures():
-    small, large = copy.copy(result("logit")), copy.copy(result("nested"))
-    small._record = replace(small._record, signature=240.1)
-    large._record = replace(large._record, signature=240.2)
+    small, large = result("logit"), model(BUS, ["a"]).fit(choices(trips(stream=9)))
     with pytest.raises(nm.InputError, match="choices differ"):
         nm.likelihood_ratio_test(small, large)
 
