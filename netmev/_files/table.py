@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -89,8 +90,21 @@ def read_table(
     if codes := [x for x in pd.to_numeric(absent, errors="coerce") if not np.isnan(x)]:
         for name in frame.select_dtypes("number"):  # -99 is also written -99.0
             frame[name] = frame[name].mask(frame[name].isin(codes))
+    _warn_of_totals(frame, path)
     frame.attrs[FROM_FILE] = with_na
     return frame
+
+
+def _warn_of_totals(frame: pd.DataFrame, path: Path) -> None:
+    """Among alternatives, a row of totals would pass for one more."""
+    last = frame.iloc[-1].tolist() if len(frame) > 2 else []
+    if not any(isinstance(x, str) and re.match(r"(?i)(grand )?(total|sum)", x) for x in last):
+        return
+    for _, column in frame.select_dtypes("number").astype(float).items():
+        if column.iloc[-1] and np.isclose(column.iloc[-1], column.iloc[:-1].sum()):
+            message = f"{path}: The last row seems to hold totals. If so, give its line in `skip`."
+            warnings.warn(message, stacklevel=3)
+            return
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -163,7 +177,7 @@ def _read_arrow(data: bytes, text: list[str], missing: list[str]) -> pd.DataFram
         else:
             table = pa.ipc.open_file(pa.BufferReader(data)).read_all()
         frame = from_arrow(table)
-    except (pa.ArrowException, OSError, ValueError) as error:
+    except (pa.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"It is damaged or cut short ({error}). Copy or save it again.") from None
     keys = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(keys) if keys else frame).reset_index(drop=True)

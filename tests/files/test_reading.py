@@ -5,6 +5,8 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import netmev as nm
@@ -157,6 +159,19 @@ def test_text_and_missing(tmp_path, kind):
 
 def test_a_missing_number_is_known_however_it_is_written(read):
     assert_holds(read("x;y\n-99,00;-99\n1,5;a\n", missing=-99), x=[NAN, 1.5], y=[NAN, "a"])
+
+
+def test_a_row_of_totals_is_pointed_out(read):
+    assert len(read("brand,pumps\nEsso,2\nShell,3\nTotal,4\n")) == 3
+    with pytest.warns(UserWarning, match="totals.*`skip`"):
+        read("brand,pumps\nEsso,2\nShell,3\nTotal,5\n")
+
+
+def test_parquet_with_damaged_notes_from_pandas_is_refused(read):
+    table = pa.table({"x": [1]}).replace_schema_metadata({"pandas": '{"columns": [{}]}'})
+    pq.write_table(table, sink := pa.BufferOutputStream())
+    with pytest.raises(nm.InputError, match="damaged"):
+        read(sink.getvalue().to_pybytes())
 
 
 def test_sheets(tmp_path):
