@@ -39,7 +39,7 @@ def swissmetro(small: bool) -> Tables:
 
 def electricity(small: bool) -> Tables:
     frame = pd.read_csv(DATA / "electricity_long.csv")
-    return {"long": frame, "draws": pd.DataFrame({"number": [50 if small else 1000]})}
+    return {"long": frame, "draws": pd.DataFrame({"number": [200 if small else 1000]})}
 
 
 def destinations(size: int, trips: int, nests: dict[str, tuple[int, float]], small: bool) -> Tables:

@@ -70,7 +70,7 @@ def test_an_absent_python_is_named(tmp_path, monkeypatch):
     ("found", "seconds", "ratio"),
     [
         ({"seconds": [40, 90, 50], "value": -100.001}, "50.0 (40.0 to 90.0, 3 runs)", "25"),
-        ({"seconds": [50], "value": -100.1}, "50.0 (one run)", "**disagrees**"),
+        ({"seconds": [50], "value": -100.2}, "50.0 (one run)", "**disagrees**"),
         ({"seconds": [50], "value": np.nan}, "50.0 (one run)", "**disagrees**"),
         ({"stopped_at": 241.4}, "stopped at 241", "over 120"),
         ({"stopped_at": 240, "small_value": -11}, "stopped at 240", "**disagrees**"),
