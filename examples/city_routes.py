@@ -57,7 +57,7 @@ def on_the_city(picture: Path | None, size: int = 16) -> None:
     print(f"Closing a bridge costs the average trip {loss / fit.params.b_time:.2f} minutes.")
     print(flows.nlargest(4, "change").round(1), end="\n\n")
     if picture:
-        closed.plot_flows(flows.change).figure.savefig(picture, dpi=110)
+        closed.plot_flows(flows.change).savefig(picture, dpi=110)
 
     paths = nm.Paths.generate(graph, trips=trips[trips.trip < 500])
     logit = paths.model("b_time * time + b_size * log(path_size)", ["b_time", "b_size"], mu=None)

@@ -1,7 +1,9 @@
 """Discrete choice among very many correlated alternatives: logit, nested, cross-nested and
 general network MEV models."""
 
+from ctypes import CDLL as _CDLL
 from importlib import import_module as _import_module
+from importlib.machinery import PathFinder as _PathFinder
 
 __version__ = "0.1.0"
 
@@ -39,6 +41,10 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
+
+# threadpoolctl limits only the libraries that are loaded, so OpenMP's cannot wait for first use.
+if _extension := _PathFinder.find_spec("_core", [f"{folder}/_kernels" for folder in __path__]):
+    _CDLL(_extension.origin)
 
 
 def __getattr__(name: str) -> object:

@@ -31,6 +31,8 @@ class Estimates(Savable):
     A loaded fit has those already, and no likelihood.
     """
 
+    _params: pd.Series
+
     def __init__(
         self,
         spec: Specification,

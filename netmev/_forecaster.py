@@ -40,6 +40,8 @@ class Forecaster(Savable):
     default) in data without choices. The first call on a data set compiles the model for it.
     """
 
+    _params: pd.Series
+
     def __init__(
         self,
         compiler: Compiler,

@@ -167,11 +167,34 @@ INLINE double leaf_tangent(const situation *s, const tile *t, int64_t i)
                        t->variable ? t->variable[i] : -1);
 }
 
+#if LANES == 8
+INLINE vec four_scales(const nest_scale *scale, const int32_t *parent)
+{
+    vec x = _mm512_castpd128_pd512(_mm_loadu_pd(&scale[parent[0]].mu));
+    x = _mm512_mask_broadcast_f64x2(x, 0x0c, _mm_loadu_pd(&scale[parent[2]].mu));
+    x = _mm512_mask_broadcast_f64x2(x, 0x30, _mm_loadu_pd(&scale[parent[4]].mu));
+    return _mm512_mask_broadcast_f64x2(x, 0xc0, _mm_loadu_pd(&scale[parent[6]].mu));
+}
+#endif
+
 INLINE void shifted_exponents(const tile *from, const nest_scale *scale, int has_a, int has_b)
 {
     const tile t = *from;
+    int64_t i = 0;
+#if LANES == 8 /* every row has an arc, so eight arcs' rows lie within one vector of U */
+    for (; i + 8 <= t.arcs; i += 8) {
+        const __m128i rows = _mm_loadl_epi64((const __m128i *)(t.row + i));
+        const __m512i place = _mm512_cvtepu8_epi64(_mm_sub_epi8(rows, _mm_broadcastb_epi8(rows)));
+        const vec even = four_scales(scale, t.parent + i),
+                  odd = four_scales(scale, t.parent + i + 1);
+        vec u = _mm512_permutexvar_pd(place, load(t.U + t.row[i]));
+        if (has_b) u += load(t.b + i);
+        const vec mu = _mm512_unpacklo_pd(even, odd), y = has_a ? load(t.a + i) + mu * u : mu * u;
+        store(t.p + i, y - _mm512_unpackhi_pd(even, odd));
+    }
+#endif
 #pragma GCC unroll 4
-    for (int64_t i = 0; i < t.arcs; i++) {
+    for (; i < t.arcs; i++) {
         const nest_scale k = scale[t.parent[i]];
         t.p[i] = arc_exponent(&t, i, k.mu, has_a, has_b) - k.shift;
     }

@@ -54,6 +54,7 @@ class Likelihood(Objective):
         self._start, self._start_value = self._choose_start(start)
 
     def value(self, x: Floats) -> float:
+        """`x` holds the free parameters, in the order of `names`."""
         point = self._engine.variables.at(self._whole(x))
         return -np.inf if point is None else self._value_at(point)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from .maps import draw_flows
 from .roads import Roads
 from .router import Router
 from .trips import Trips, read_demand, read_trips, require_reachable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class RouteForecaster:
@@ -173,6 +170,6 @@ class RouteForecaster:
         base, other = (x.flows(demand, origin, destination, count) for x in (self, scenario))
         return pd.DataFrame({"base": base, "scenario": other, "change": other - base})
 
-    def plot_flows(self, flows: pd.Series, ax: Axes | None = None) -> Axes:
-        """Draws flows, or changes in them, as the links' widths on a map."""
+    def plot_flows(self, flows: pd.Series, *, ax: Any = None) -> Any:
+        """A figure with flows, or changes in them, as the links' widths on a map."""
         return draw_flows(self._roads, flows, ax)

@@ -1,8 +1,6 @@
 """Flows drawn on the road map."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +9,8 @@ from .._arrays import Floats
 from .._data.columns import Column
 from .._errors import InputError, require_type
 from .._labels import as_index, locate
+from ..plots._canvas import COLOURS, literal, one_panel
 from .roads import Roads
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ENDS = ["from_x", "from_y", "to_x", "to_y"]
 _WIDEST = 6.0  # points
@@ -34,17 +30,13 @@ def _segments(roads: Roads) -> Floats:
     )
 
 
-def draw_flows(roads: Roads, flows: Any, ax: Axes | None) -> Axes:
+def draw_flows(roads: Roads, flows: Any, ax: Any) -> Any:
     require_type(flows, pd.Series, "flows", "a Series by link, such as one column of `compare`")
     segments, values = _segments(roads), Column(flows, flows.name).numbers
     link = locate(as_index(flows.index, "`flows`"), roads.links, "`flows`", "the network")
-    try:
-        from matplotlib import pyplot
-        from matplotlib.collections import LineCollection
-        from matplotlib.lines import Line2D
-    except ImportError:
-        raise InputError("A map needs matplotlib: install the `plot` extra.") from None
-    ax = ax or pyplot.subplots(figsize=(8, 8), layout="constrained")[1]
+    ax = one_panel(ax, "Link flows", 8, 7)
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
 
     # Each link moves a little to its right, so that the two directions of a street both show.
     along = segments[:, 1] - segments[:, 0]
@@ -53,7 +45,7 @@ def draw_flows(roads: Roads, flows: Any, ax: Axes | None) -> Axes:
     top = np.nanmax(np.abs(values), initial=0) or 1.0
     ax.add_collection(LineCollection(list(segments), colors="0.85", linewidths=0.5))
     handles = []
-    for sign, colour in (1, "#1f5fa8"), (-1, "#d1495b"):
+    for sign, colour in (1, COLOURS[0]), (-1, COLOURS[1]):
         shown = np.flatnonzero(sign * values > 0.002 * top)
         lines = list((segments + aside[:, None])[link[shown]])
         widths = _WIDEST * sign * values[shown] / top
@@ -67,9 +59,8 @@ def draw_flows(roads: Roads, flows: Any, ax: Axes | None) -> Axes:
         handles.append(Line2D([], [], color="black", linewidth=2, label="closed"))
     if handles:
         legend = ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        legend.set_title("" if flows.name is None else str(flows.name))
-        legend.get_title().set_parse_math(False)
+        legend.set_title("" if flows.name is None else literal(flows.name))
     ax.autoscale()
     ax.set_aspect("equal")
     ax.set_axis_off()
-    return ax
+    return ax.figure

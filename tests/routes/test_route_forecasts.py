@@ -114,12 +114,10 @@ def test_turn_angles_follow_the_coordinates_and_the_geometry():
 
 
 def test_the_map_draws_each_link_by_its_change():
-    from matplotlib.figure import Figure
-
     base = forecaster(city(5))
     scenario = base.without((0, 1, 0))
     change = base.compare(DEMAND, scenario).change
-    ax = scenario.plot_flows(change, Figure().subplots())
+    [ax] = scenario.plot_flows(change).axes
     streets, more, less, closed = ax.collections
     assert (len(streets.get_segments()), len(closed.get_segments())) == (80, 1)
     ratio = max(more.get_linewidths()) / max(less.get_linewidths())

@@ -1,0 +1,37 @@
+from . import plots as plots
+from ._cluster import PartitionedData as PartitionedData
+from ._data.choice_data import ChoiceData as ChoiceData
+from ._errors import EstimationWarning as EstimationWarning
+from ._errors import InputError as InputError
+from ._files import read_table as read_table
+from ._forecast.comparison import Comparison as Comparison
+from ._forecast.solution import Solution as Solution
+from ._forecaster import Forecaster as Forecaster
+from ._kernels import instruction_sets as instruction_sets
+from ._kernels import use_instruction_set as use_instruction_set
+from ._likelihood.likelihood import Likelihood as Likelihood
+from ._mixing.distributions import CensoredNormal as CensoredNormal
+from ._mixing.distributions import JohnsonSB as JohnsonSB
+from ._mixing.distributions import Latent as Latent
+from ._mixing.distributions import LogNormal as LogNormal
+from ._mixing.distributions import Normal as Normal
+from ._mixing.distributions import Triangular as Triangular
+from ._mixing.distributions import Uniform as Uniform
+from ._mixing.draws import Draws as Draws
+from ._mixing.measurement import LatentClasses as LatentClasses
+from ._mixing.measurement import NormalIndicator as NormalIndicator
+from ._mixing.measurement import OrderedIndicator as OrderedIndicator
+from ._model import Model as Model
+from ._network.network import Network as Network
+from ._parameter import Parameter as Parameter
+from ._reports import Report as Report
+from ._reports import compare_fits as compare_fits
+from ._reports import likelihood_ratio_test as likelihood_ratio_test
+from ._result import Fit as Fit
+from ._routes.forecaster import RouteForecaster as RouteForecaster
+from ._routes.model import RecursiveLogit as RecursiveLogit
+from ._routes.model import RouteFit as RouteFit
+from ._routes.paths import Paths as Paths
+from ._storage.loading import load as load
+
+__version__: str
