@@ -1,6 +1,6 @@
 """Users' tables and the labels in them: reading keys, and matching one table's to another's."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -68,6 +68,13 @@ def header_of(frame: pd.DataFrame, column: Any) -> Any:
     if isinstance(column, str) and column not in frame.columns and is_from_file(frame):
         return same_header(column, frame.columns)
     return column
+
+
+def respelled(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """A file's frame with its headers spelled as in `names`, for tables that are to be joined."""
+    words = sorted({name for name in names if isinstance(name, str)})
+    spelling = {header_of(frame, word): word for word in words}
+    return frame.rename(columns={k: x for k, x in spelling.items() if k not in words})
 
 
 def column_of(frame: pd.DataFrame, column: Any, table: str) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
-from .._labels import header_of
+from .._labels import respelled
 from .._routes.model import RecursiveLogit
 from .._routes.paths import Paths
 from .data import Data
@@ -42,9 +42,7 @@ def table(data: Data, name: str, files: Files, columns: Iterable[str] = ()) -> A
     keys = [data.options.get(key, key) for key in _KEYS]
     frame = files.keyed(data.sources[name], *keys)
     named = [*columns, *keys, *data.options.values(), "count", "length"]
-    words = sorted({x for x in named if isinstance(x, str)})
-    spelling = {header_of(frame, word): word for word in words}
-    return frame.rename(columns={k: x for k, x in spelling.items() if k not in words})
+    return respelled(frame, named)
 
 
 def _graph(data: Data, files: Files) -> Any:

@@ -11,7 +11,7 @@ from .._data.layout import Layout
 from .._data.scope import Scope
 from .._errors import InputError, counted, labels
 from .._expressions.evaluate import evaluate
-from .._labels import positions
+from .._labels import kind_of, positions
 from .._likelihood.terms import by_situation
 from .formulas import bind_formula
 from .groups import groups_of
@@ -44,7 +44,10 @@ def compare(base: Market, scenario: Market, by: Any, money: Any, params: pd.Seri
     for market in base, scenario:
         groups = groups_of(market.engine.tables, by)
         sides.append(groups.series(groups.sum(market.shares()), "share"))
-    positions(sides[1].index, sides[0].index, "the scenario", "the base")
+    place = positions(sides[1].index, sides[0].index, "the scenario", "the base")
+    if kind_of(sides[1].index) != kind_of(sides[0].index):  # "01001" may stand for 1001
+        own, known = (side.index.to_numpy(object) for side in sides[::-1])
+        sides[1].index = pd.Index(np.where(place < 0, own, known[place]), name=sides[0].index.name)
     index = sides[0].index.append(sides[1].index.difference(sides[0].index, sort=False))
     before, after = (side.reindex(index, fill_value=0.0) for side in sides)
     shares = pd.DataFrame({"base": before, "scenario": after, "change": after - before})

@@ -97,7 +97,9 @@ def classify_names(spec: Specification, tables: Tables) -> tuple[list[str], list
     columns = tables.columns
     bare = [node.value for node in spec.network._structure.scale.nodes if node.op == "name"]
     known = spec.declared.keys() | spec.definitions.keys()
-    implicit = dict.fromkeys(name for name in bare if name not in known and name not in columns)
+    implicit = dict.fromkeys(
+        name for name in bare if name not in known and columns.header(name) not in columns
+    )
     used = names_in(spec.nodes)
     for kind, names in ("parameter", spec.declared.keys() & used), ("definition", spec.definitions):
         if both := [name for name in names if name in columns]:

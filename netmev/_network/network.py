@@ -13,7 +13,18 @@ import pandas as pd
 
 from .._arrays import Bools, Ints
 from .._errors import InputError, counted, labels, require_type, show, suggestion
-from .._labels import as_index, column_of, factorize, key_of, positions, require_unique, snapshot
+from .._labels import (
+    as_index,
+    column_of,
+    factorize,
+    key_of,
+    kind_of,
+    positions,
+    require_unique,
+    respelled,
+    snapshot,
+)
+from .._spelling import as_text, is_from_file, with_plain_leaves
 from .structure import ARC_ATTRIBUTES, Role, Structure, Values, build, require_size
 
 if TYPE_CHECKING:
@@ -67,7 +78,7 @@ class Network:
     @classmethod
     def from_arcs(cls, arcs: pd.DataFrame, mu: Scales = None) -> Network:
         """From a table with `parent`, `child` and at most one of `alpha`, `share` and `utility`."""
-        arcs = snapshot(arcs, "arcs")
+        arcs = respelled(snapshot(arcs, "arcs"), ARC_ATTRIBUTES)
         require_size(len(arcs))
         given = [name for name in ARC_ATTRIBUTES if name in arcs.columns]
         if not given:
@@ -78,7 +89,10 @@ class Network:
             )
         role = np.full(len(arcs), ARC_ATTRIBUTES.index(given[0]) if given else Role.ALPHA, np.uint8)
         values = Values.read(arcs[given[0]] if given else np.ones(len(arcs)), "An arc's value")
-        ends = (column_of(arcs, end, "arcs") for end in ("parent", "child"))
+        ends = [column_of(arcs, end, "arcs") for end in ("parent", "child")]
+        if is_from_file(arcs) and kind_of(child := key_of(arcs, "child", "arcs")) == "text":
+            parent = as_text(key_of(arcs, "parent", "arcs"))
+            ends = [pd.Series(parent), with_plain_leaves(parent, child)]
         return cls(_from_labels(*ends, role=role, values=values, mu=mu))
 
     @classmethod

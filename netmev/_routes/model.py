@@ -11,8 +11,10 @@ from .._errors import EstimationWarning, InputError, require_count, require_opti
 from .._estimates import Estimates
 from .._estimation.estimate import Estimate, estimate
 from .._estimation.watcher import Watcher
+from .._expressions.nodes import names_in
+from .._expressions.parse import parse
 from .._kernels.routes import RouteMode
-from .._labels import snapshot
+from .._labels import respelled, snapshot
 from .._likelihood.objective import Objective
 from .._likelihood.parameters import as_series
 from .._likelihood.specification import specify
@@ -74,8 +76,13 @@ class RecursiveLogit:
             turns = turns if isinstance(turns, Streets) else read_graph(turns)
             self._roads = from_streets(turns)
         else:
-            turns = snapshot(turns, "turns")
-            links = None if links is None else snapshot(links, "links")
+            nodes = [
+                *self._spec.nodes,
+                *([] if link_size is None else [parse(link_size, "`link_size`")]),
+            ]
+            named = {*names_in(nodes), from_link, to_link, link} - self._spec.declared.keys()
+            turns = respelled(snapshot(turns, "turns"), named)
+            links = None if links is None else respelled(snapshot(links, "links"), named)
             self._roads = from_turns(turns, from_link, to_link, links, link)
         self._expressions = Expressions(self._spec, self._roads, link_size)
         # RecursiveLogit(**_arguments) is this model. A graph has become `Streets`: three frames.

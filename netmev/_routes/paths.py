@@ -15,7 +15,7 @@ from .._data.choices import require_amounts
 from .._data.columns import Column
 from .._errors import InputError, counted, labels, require_count, require_option, show
 from .._forecaster import Forecaster
-from .._labels import column_of, factorize, key_of, locate, require_unique, snapshot
+from .._labels import column_of, factorize, key_of, locate, require_unique, respelled, snapshot
 from .._model import Model
 from .._network.network import Network
 from .._parameter import Parameter
@@ -46,7 +46,8 @@ class Paths:
         length: Hashable = "length",
         links: pd.DataFrame | None = None,
     ) -> None:
-        table = snapshot(table, "table")
+        named = origin, destination, path, link, length
+        table = respelled(snapshot(table, "table"), named)
         self._keys, self._choices = (origin, destination, path), None
         ends = [key_of(table, name, "table") for name in (origin, destination)]
         pair, self._pairs = _pair_labels(*ends).factorize()
@@ -61,7 +62,9 @@ class Paths:
         used = key_of(table, link, "table")
         self._link, self._links = factorize(used)
         if links is not None:
-            table = _with_link_columns(table, snapshot(links, "links"), link, used)
+            table = _with_link_columns(
+                table, respelled(snapshot(links, "links"), named), link, used
+            )
 
         lengths = Column(column_of(table, length, "table"), length).numbers
         require_amounts(lengths, table.index, f"The length {show(length)}")
@@ -90,6 +93,7 @@ class Paths:
                 "path_size": np.bincount(self._path, self._share / rivals),
             }
         )
+        self._attributes.attrs = table.attrs  # so a utility may spell a file's headers its own way
 
     def _path_labels(self, pairs: pd.Index, names: pd.Index) -> pd.Index:
         return pairs + ": " + _as_text(names) if self._by_pair else names
@@ -158,7 +162,11 @@ class Paths:
         """choices: a row for each trip or `count` trips, with its path, and its origin and
         destination if pairs use the same names. By default they are those of `generate`, if any.
         Its other columns can be named in the utility."""
-        choices = self._choices if choices is None else snapshot(choices, "choices")
+        choices = (
+            self._choices
+            if choices is None
+            else respelled(snapshot(choices, "choices"), self._keys)
+        )
         if choices is not None:
             chosen = key_of(choices, self._keys[2], "choices")
             if self._by_pair:

@@ -16,8 +16,9 @@ from scipy.sparse import csgraph
 from .._arrays import Bools, Ints, ranges, starts
 from .._errors import InputError, counted, listing, show
 from .._kernels.routes import Moves
-from .._labels import factorize, key_of, locate, positions, require_unique
+from .._labels import factorize, key_of, kind_of, locate, require_unique
 from .._solver import Elimination, fill_reducing_order
+from .._spelling import as_text, is_from_file
 from .streets import Streets
 
 STRAIGHT, BACK = 30, 177  # degrees
@@ -136,7 +137,13 @@ def from_turns(
     if from_link == to_link:
         raise InputError(f"`from_link` and `to_link` are both {show(from_link)}.")
     ends = [key_of(turns, name, "turns") for name in (from_link, to_link)]
-    positions(ends[0][:1], ends[1][:1], f"column {show(from_link)}", f"column {show(to_link)}")
+    if is_from_file(turns) and kind_of(ends[0]) != kind_of(ends[1]):  # one has a label such as A7
+        ends = [as_text(x) for x in ends]
+    if kind_of(ends[0]) != kind_of(ends[1]) and "mixed" not in map(kind_of, ends):
+        raise InputError(
+            f"The links in {show(from_link)} are {kind_of(ends[0])}, but those in {show(to_link)}"
+            f" are {kind_of(ends[1])}. Convert them to one type."
+        )
     if by_link is None:
         links = factorize(ends[0].append(ends[1]))[1]
         by_link = pd.DataFrame(index=range(len(links)))
@@ -144,7 +151,9 @@ def from_turns(
         links = require_unique(key_of(by_link, link, "links"), "`links`")
         if both := [name for name in by_link if name in turns]:
             raise InputError(f"`turns` and `links` both have a column {show(both[0])}. Drop one.")
-    source, target = (locate(x, links, "`turns`", "`links`", turns.index) for x in ends)
+    source, target = (
+        locate(x, links, "`turns`", "`links`", turns.index, is_from_file(turns)) for x in ends
+    )
     twice = np.flatnonzero(pd.Index(source * len(links) + target).duplicated())
     if len(twice):
         shown = (f"{show(ends[0][t])} to {show(ends[1][t])}" for t in twice)

@@ -12,7 +12,8 @@ from .._data.choices import require_amounts
 from .._data.columns import Column
 from .._errors import InputError, counted, labels, listing, show
 from .._kernels.routes import Lanes
-from .._labels import column_of, factorize, key_of, locate, positions, snapshot
+from .._labels import column_of, factorize, header_of, key_of, locate, positions, snapshot
+from .._spelling import is_from_file
 from .roads import Roads
 from .streets import Streets
 
@@ -76,7 +77,13 @@ class Steps:
 
     def locate(self, column: Hashable, known: pd.Index, kind: str) -> Ints:
         wanted = key_of(self.frame, column, "trips")[self.rows]
-        found = positions(wanted, known, f"column {show(column)} of `trips`", "the network")
+        found = positions(
+            wanted,
+            known,
+            f"column {show(column)} of `trips`",
+            "the network",
+            is_from_file(self.frame),
+        )
         if (found < 0).any():
             self.refuse(
                 found < 0,
@@ -202,7 +209,7 @@ def _amounts(frame: pd.DataFrame, column: Hashable, table: str) -> Floats:
 
 
 def demand_counts(frame: pd.DataFrame, count: Hashable | None) -> Floats:
-    if count is None and "count" not in frame:
+    if count is None and header_of(frame, "count") not in frame:
         return np.ones(len(frame))
     return _amounts(frame, "count" if count is None else count, "demand")
 
@@ -219,6 +226,7 @@ def read_demand(
             f"column {show(name)} of `demand`",
             f"the network's {kind}",
             frame.index,
+            is_from_file(frame),
         )
         for name in (origin, destination)
     ]
