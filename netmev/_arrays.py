@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ._kernels import _core
+
 # NumPy's stubs lose track of dtypes (bincount with weights, for one), so these two only document.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -35,6 +37,17 @@ def run_sums(values: NDArray[Any], begin: Ints) -> NDArray[Any]:
     return result
 
 
+def dense_if_small(matrix: Any) -> Any:
+    """A small sparse matrix costs far more in overhead than in arithmetic."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 20_000 else matrix
+
+
+def dense_rows(matrix: Any, rows: Ints) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    return matrix[rows].toarray() if len(rows) else np.zeros((0, matrix.shape[1]))
+
+
 def mix(x: Hashes) -> Hashes:
     """The SplitMix64 finaliser."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -47,27 +60,16 @@ def group_runs(columns: Sequence[NDArray[Any]], begin: Ints) -> tuple[Ints, Ints
 
     Hashes only propose a match. Every match is then compared in full.
     """
-    sizes = np.diff(begin)
-    if len(sizes) < 2:
-        return np.arange(len(sizes)), np.arange(len(sizes))
-    words = [
-        np.ascontiguousarray(x, np.float64 if x.dtype.kind == "f" else np.int64).view(np.uint64)
-        for x in columns
-    ]
-    hashes = np.full(begin[-1], 0x9E3779B97F4A7C15, np.uint64)
-    for word in words:
-        hashes = mix(hashes + word)
-    proposed = pd.factorize(run_sums(hashes, begin))[0]
+    own, begin = np.arange(len(begin) - 1), np.ascontiguousarray(begin, np.int64)
+    if len(own) < 2:
+        return own, own
+    columns, hashes = [np.ascontiguousarray(x) for x in columns], np.zeros(len(own), np.uint64)
+    for column in columns:
+        _core.hash_runs(begin, column, hashes)
+    proposed = pd.factorize(hashes)[0]
     leader = first_of_each(proposed)[proposed]
-    own = np.arange(len(sizes))
-    leader = np.where(sizes == sizes[leader], leader, own)
-    follower = np.flatnonzero(leader != own)
-    here, there = (ranges(begin[runs], sizes[follower]) for runs in (follower, leader[follower]))
-    differs = np.zeros(len(here), bool)
-    for word in words:
-        differs |= word[here] != word[there]
-    impostor = follower[run_sums(differs, starts(sizes[follower])) > 0]
-    leader[impostor] = impostor
+    for column in columns:
+        _core.check_runs(begin, column, leader)
     return (np.cumsum(leader == own) - 1)[leader], np.flatnonzero(leader == own)
 
 
@@ -83,10 +85,20 @@ def first_of_each(codes: Ints) -> Ints:
     return first
 
 
+def occurs(keys: Ints, limit: int) -> Bools:
+    """Whether each of 0 to limit - 1 is among the keys. Often the first few already show all."""
+    seen = np.zeros(limit, bool)
+    seen[keys[: 4 * limit]] = True
+    if len(keys) > 4 * limit and not seen.all():
+        seen[keys] = True
+    return seen
+
+
 def distinct(keys: Ints, limit: int) -> tuple[Ints, Ints]:
     """The sorted distinct keys, which lie in [0, limit), and each key's place among them."""
     if limit > 8 * len(keys):
         return np.unique(keys, return_inverse=True)
-    seen = np.zeros(limit, bool)
-    seen[keys] = True
-    return np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+    seen = occurs(keys, limit)
+    return np.flatnonzero(seen), (
+        keys.astype(np.int64, copy=False) if seen.all() else (np.cumsum(seen) - 1)[keys]
+    )

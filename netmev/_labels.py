@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ._arrays import Hashes, Ints, mix
+from ._arrays import Hashes, Ints, distinct, mix
 from ._errors import InputError, counted, labels, require_type, show, suggestion
 from ._spelling import (
     are_plain_integers,
@@ -110,7 +110,7 @@ def as_index(values: Any, what: str) -> pd.Index:
         )
     if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index == index.round()).all():
         index = index.astype(np.int64)
-    if index.dtype.kind == "i" and not isinstance(index, pd.RangeIndex):
+    if index.dtype.kind == "i" and index.dtype != np.int64:
         index = index.astype(np.int64)
     return index
 
@@ -146,6 +146,12 @@ def require_unique(index: pd.Index, what: str) -> pd.Index:
 
 def factorize(index: pd.Index) -> tuple[Ints, pd.Index]:
     """Codes and distinct labels, sorted where the labels can be."""
+    if index.dtype == np.int64 and len(index) > 1000:
+        keys = index.to_numpy()
+        low, high = int(keys.min()), int(keys.max())
+        if high - low < 4 * len(keys):  # a table is quicker than hashing
+            found, codes = distinct(keys - low, high - low + 1)
+            return codes, pd.Index(found + low)
     try:
         return index.factorize(sort=True)
     except TypeError:

@@ -5,11 +5,11 @@ from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.optimize import nnls
 
-from ._arrays import Floats
+from ._arrays import Floats, dense_rows
 
 
 def solve_quadratic(
-    factor: Floats, gradient: Floats, rows: sparse.csr_array, floor: Floats
+    factor: Floats, gradient: Floats, rows: sparse.csr_array | Floats, floor: Floats
 ) -> Floats | None:
     """The d that maximises g'd - d'LL'd / 2 subject to rows d >= floor, or None if there is none.
 
@@ -27,7 +27,7 @@ def solve_quadratic(
         if not len(violated):
             break
         violated = violated[np.argsort(-shortfall[violated])[: len(free) + 16]]
-        dense = rows[violated].toarray()
+        dense = dense_rows(rows, violated)
         normal = solve_triangular(factor, dense.T, lower=True, check_finite=False)
         length = np.linalg.norm(normal, axis=0)
         if not length.all():

@@ -36,7 +36,7 @@ static void forecast_leaves(void *context, int index, int thread)
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *loaded = load_tile(s, s->workspace[thread], first), t = *loaded;
         const double *flow = s->L;
-        weigh_arcs(loaded, s->scale, INFINITY);
+        weigh_arcs(loaded, s->scale);
         clear(F, t.rows);
         for (int64_t i = 0; i < t.arcs; i++) F[t.row[i]] += flow[t.parent[i]] * t.p[i];
 
@@ -67,7 +67,7 @@ static void write_transitions(void *context, int index, int thread)
     double *U = s->job->out, *V = U + s->rows, *P = V + s->nests;
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
-        weigh_arcs(t, s->scale, INFINITY);
+        weigh_arcs(t, s->scale);
         memcpy(U + first, t->U, (size_t)t->rows * sizeof *U);
         memcpy(P + (t->arc_start[0] - s->arc_start[0]), t->p, (size_t)t->arcs * sizeof *P);
     }

@@ -331,6 +331,12 @@ int nm_prune(const nm_network *, int64_t graphs, const int64_t *leaf_start,
 void nm_sweep(int64_t n, const int64_t *start, const int32_t *child, const double *p, int transpose,
               int64_t columns, double *x);
 
+/* Adds a column's runs to their hashes; and makes each run that differs from its leader its own. */
+void nm_hash_runs(int64_t runs, const int64_t *start, const char *items, int64_t size,
+                  uint64_t *hash);
+void nm_check_runs(int64_t runs, const int64_t *start, const char *items, int64_t size,
+                   int64_t *leader);
+
 /* The pattern of the factors of a matrix with the given rows. Returns its `index`, for the caller
  * to free, or NULL when memory runs out. */
 int32_t *nm_fill(const nm_pattern *matrix, int64_t *start, int64_t *diagonal);

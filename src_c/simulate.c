@@ -36,7 +36,7 @@ static void gather_branches(situation *s)
                 (branch){nest_key(s, s->link_child[l]), s->link_P[l], s->link_child[l]};
     for (int64_t first = 0; first < s->rows; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[0], first);
-        weigh_arcs(t, s->scale, INFINITY);
+        weigh_arcs(t, s->scale);
         for (int64_t i = 0; i < t->arcs; i++) {
             const int32_t j = t->alternative[t->row[i]];
             s->branch[start[t->parent[i] + 1]++] =

@@ -46,7 +46,8 @@ static void second_pass(void *context, int index, int thread)
     }
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
-        weigh_arcs(t, s->scale, INFINITY);
+        load_records(s, s->workspace[thread]);
+        weigh_arcs(t, s->scale);
         if (tangents) tile_curvature(s, part, t);
         else tile_gradient(s, part, t, spare_record(s, thread));
     }

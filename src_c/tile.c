@@ -72,8 +72,6 @@ static void load_utilities(const situation *s, nm_workspace *ws, int offset)
     double *restrict U = t->U;
     if (added) {
         for (int i = 0; i < rows; i++) U[i] = utility[i] + added[t->alternative[i]];
-        for (int i = 0; s->order && i < rows; i++)
-            t->record[i * s->record + program->dense] = U[i] - center;
     } else {
         memcpy(U, utility, (size_t)rows * sizeof *U);
     }
@@ -89,7 +87,6 @@ static void load_utilities(const situation *s, nm_workspace *ws, int offset)
             ws->flags |= isnan(available[i]) ? NM_BAD_AVAILABILITY : NM_BAD_UTILITY;
         U[i] = -INFINITY;
         t->offered--;
-        if (s->order) clear(t->record + i * s->record, s->record);
     }
 }
 
@@ -142,14 +139,39 @@ static tile *load_tile(const situation *s, nm_workspace *ws, int64_t first)
     t->rows = (int)MIN(NM_TILE, s->rows - first);
     int offset = fetch_rows(s->job, ws, s->program_order, s->index, first, t->rows);
     t->alternative = s->job->rows.offer_alternative + s->job->rows.offer_start[s->index] + first;
-    if (s->order) {
-        point_fields(s, ws, offset);
-        build_records(s, ws);
-    }
+    t->has_records = 0;
+    if (s->order) point_fields(s, ws, offset);
     load_utilities(s, ws, offset);
     if (s->job->mode > NM_LOGSUM) load_direction(s, ws, offset);
     load_arcs(s, t);
     return t;
+}
+
+/* The loaded tile's records. The first pass often needs none but the chosen rows'. */
+static void load_records(const situation *s, nm_workspace *ws)
+{
+    tile *t = &ws->tile;
+    if (t->has_records) return;
+    t->has_records = 1;
+    build_records(s, ws);
+    for (int i = 0; s->job->offset && i < t->rows; i++)
+        t->record[i * s->record + s->job->program.dense] = t->U[i];
+    for (int i = 0; t->offered < t->rows && i < t->rows; i++)
+        if (t->U[i] == -INFINITY) clear(t->record + i * s->record, s->record);
+}
+
+INLINE void copy_record(const situation *s, const nm_workspace *ws, int row, double *to)
+{
+    const tile *t = &ws->tile;
+    if (t->has_records) {
+        for (int f = 0; f < s->record; f += LANES)
+            store(to + f, load(t->record + row * s->record + f));
+    } else if (t->U[row] > -INFINITY) {
+        for (int f = 0; f < s->record; f++) to[f] = ws->field[f][row] - s->center[f];
+        to[s->job->program.dense] = t->U[row];
+    } else {
+        clear(to, s->record);
+    }
 }
 
 INLINE double arc_exponent(const tile *t, int64_t i, double mu, int has_a, int has_b)
@@ -200,9 +222,9 @@ INLINE void shifted_exponents(const tile *from, const nest_scale *scale, int has
     }
 }
 
-/* p = exp(y - shift) on every arc. Returns whether some y - shift is above `limit`; p is then
- * of no use. */
-static int weigh_arcs(const tile *t, const nest_scale *scale, double limit)
+/* p = exp(y - shift) on every arc. Returns whether some y - shift is above `high`, or finite and
+ * below `low`; p is then of no use. */
+static int weigh_arcs_within(const tile *t, const nest_scale *scale, double low, double high)
 {
     if (t->a && t->b) shifted_exponents(t, scale, 1, 1);
     else if (t->a) shifted_exponents(t, scale, 1, 0);
@@ -211,15 +233,21 @@ static int weigh_arcs(const tile *t, const nest_scale *scale, double limit)
 
     double *p = t->p;
     const int64_t arcs = t->arcs;
-    vec highest = {0};
+    vec highest = {0}, deepest = {0};
     pad(p, arcs, 0);
 #pragma GCC unroll 2
     for (int64_t i = 0; i < arcs; i += LANES) {
         vec x = load(p + i);
         highest = vmax(x, highest);
+        deepest = vmax(0.0 * x - x, deepest); /* NaN where x is -inf, which does not count */
         store(p + i, vexp_shifted(x));
     }
-    int above = 0;
-    for (int i = 0; i < LANES; i++) above |= highest[i] > limit;
-    return above;
+    int outside = 0;
+    for (int i = 0; i < LANES; i++) outside |= highest[i] > high || -deepest[i] < low;
+    return outside;
+}
+
+INLINE void weigh_arcs(const tile *t, const nest_scale *scale)
+{
+    weigh_arcs_within(t, scale, -INFINITY, INFINITY);
 }

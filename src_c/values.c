@@ -6,7 +6,8 @@
  * aside. That is all the gradient needs, so it reads the data once.
  */
 
-#define HEADROOM 32.0 /* how far above its nest's shift an exponent may be */
+#define PLAIN_RANGE 200.0 /* exponents this near 0 need no shift */
+#define HEADROOM 32.0     /* how far above its nest's shift an exponent may be */
 
 /* Makes an exponent its nest's shift, wherever it has no headroom. A shift is always an exponent
  * that occurred, so no sum underflows. */
@@ -42,13 +43,19 @@ INLINE void sum_records(const nm_workspace *ws, double *sum, int64_t width, int6
         axpy(sum + t.parent[i] * width, t.p[i], t.record + t.row[i] * size, width);
 }
 
-static void set_cells_aside(const situation *s, const span *part, const tile *t, int64_t *cell)
+INLINE double leaf_sum(const situation *s, const span *part, int64_t k)
 {
+    return part->moment[k * s->moments + (s->moments > 2 ? s->job->program.dense + 1 : 0)];
+}
+
+static void set_cells_aside(const situation *s, const span *part, const nm_workspace *ws,
+                            int64_t *cell)
+{
+    const tile *t = &ws->tile;
     for (; *cell < part->cell_last && s->cell_row[*cell] < t->first + t->rows; ++*cell) {
         const int row = (int)(s->cell_row[*cell] - t->first);
         int64_t to = s->cell_start[*cell];
-        for (int f = 0; s->order && f < s->record; f += LANES)
-            store(s->cell_record + *cell * s->record + f, load(t->record + row * s->record + f));
+        if (s->order) copy_record(s, ws, row, s->cell_record + *cell * s->record);
         for (int64_t arc = t->arc_start[row]; arc < t->arc_start[row + 1]; arc++, to++) {
             const int64_t i = arc - t->arc_start[0];
             const double u = t->U[row] + (t->b ? t->b[i] : 0);
@@ -60,12 +67,13 @@ static void set_cells_aside(const situation *s, const span *part, const tile *t,
     }
 }
 
-static void sum_leaves(void *context, int index, int thread)
+/* Unless `shifting`, every shift is 0, and it returns 0 as soon as an exponent is too far from
+ * that. */
+static int sum_span(const situation *s, span *part, int thread, int shifting)
 {
-    const situation *s = context;
-    span *part = &((situation *)context)->span[index];
     int64_t cell = part->cell_first, offered = 0;
     memcpy(part->scale, s->scale, (size_t)s->nests * sizeof *s->scale);
+    for (int64_t k = 0; !shifting && k < s->nests; k++) part->scale[k].shift = 0;
     clear(part->moment, s->nests * s->moments);
     clear(part->moment_b, s->nests);
 
@@ -74,10 +82,13 @@ static void sum_leaves(void *context, int index, int thread)
         for (int64_t c = cell; c < part->cell_last && s->cell_row[c] < first + NM_TILE; c++)
             prefetch(s->arc_start + s->cell_row[c], 0);
         prefetch(t->arc_start, 2 * NM_TILE * sizeof *t->arc_start);
-        if (first == part->first || weigh_arcs(t, part->scale, HEADROOM)) {
+        if (!shifting) {
+            if (weigh_arcs_within(t, part->scale, -PLAIN_RANGE, PLAIN_RANGE)) return 0;
+        } else if (first == part->first || weigh_arcs_within(t, part->scale, -INFINITY, HEADROOM)) {
             raise_shifts(s, part, t);
-            weigh_arcs(t, part->scale, INFINITY);
+            weigh_arcs(t, part->scale);
         }
+        if (s->moments > 2) load_records(s, s->workspace[thread]);
         if (s->moments == 1)
             for (int64_t i = 0; i < t->arcs; i++) part->moment[t->parent[i]] += t->p[i];
         else if (s->moments == 2)
@@ -89,10 +100,19 @@ static void sum_leaves(void *context, int index, int thread)
         else sum_records(s->workspace[thread], part->moment, s->width, s->record, 0);
         if (s->moments > 2 && t->b)
             for (int64_t i = 0; i < t->arcs; i++) part->moment_b[t->parent[i]] += t->p[i] * t->b[i];
-        set_cells_aside(s, part, t, &cell);
+        set_cells_aside(s, part, s->workspace[thread], &cell);
         offered += t->offered;
     }
     part->offered = offered;
+    for (int64_t k = 0; k < s->nests; k++)
+        if (leaf_sum(s, part, k) == 0) part->scale[k].shift = -DBL_MAX;
+    return 1;
+}
+
+static void sum_leaves(void *context, int index, int thread)
+{
+    situation *s = context;
+    if (!sum_span(s, s->span + index, thread, 0)) sum_span(s, s->span + index, thread, 1);
 }
 
 /* Adds every span's sums to the first's, at a common shift. */
@@ -110,11 +130,6 @@ static void merge_leaf_sums(situation *s)
             if (gap > 0) all->scale[k].shift = part->scale[k].shift;
         }
     }
-}
-
-INLINE double leaf_sum(const situation *s, int64_t k)
-{
-    return s->span->moment[k * s->moments + (s->moments > 2 ? s->job->program.dense + 1 : 0)];
 }
 
 /* W of a nest that has links, from its children's V and from `leaves`, the log of its leaf sum. */
@@ -156,7 +171,7 @@ static void solve_cycle_values(situation *s, cycle c)
 static void sweep_values(situation *s)
 {
     merge_leaf_sums(s);
-    for (int64_t k = 0; k < s->nests; k++) s->W[k] = leaf_sum(s, k);
+    for (int64_t k = 0; k < s->nests; k++) s->W[k] = leaf_sum(s, s->span, k);
     log_in_place(s->W, s->nests);
     for (int64_t k = s->nests - 1; k >= 0; k--) {
         const cycle c = cycle_of(s, k);

@@ -57,7 +57,7 @@ static int arena_fits(arena *memory)
  * and keeps second moments from cancelling. An unavailable row's record is zero. */
 typedef struct {
     int64_t situation, first; /* what is loaded */
-    int rows, offered;
+    int rows, offered, has_records;
     double *U, *record;
     double *dU;                 /* a tangent's direction */
     const double *slope;        /* the program's first derivative, or ones */

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
@@ -13,8 +12,6 @@ from .._mixing.likelihood import MixedLikelihood
 from .._mixing.simulator import Simulator
 from .._mixing.starts import answer_totals, without_mixing
 from .placement import Placed
-
-_BATCHES = 8
 
 
 @dataclass(frozen=True)
@@ -73,9 +70,4 @@ def simulation_errors(x: Floats, own: Likelihood) -> tuple[float, float, float, 
     errors = *own._simulation_errors(x), float(simulator.counts.sum())
     if not simulator.draws.shared or count < 2:
         return *errors, None
-    batches, total = min(count, _BATCHES), simulator.sampler.count
-    by_draw = np.zeros(total)
-    for units, draws, probability in simulator.posterior(own._engine.point(own._whole(x))):
-        by_draw[draws] += simulator.counts[units] @ probability
-    batch = np.arange(total) // (total // count) * batches // count
-    return *errors, np.bincount(batch, by_draw) * total / np.bincount(batch)
+    return *errors, simulator.counts @ simulator.batch_ratios(own._engine.point(own._whole(x)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Ints, first_of_each, starts
+from .._arrays import Ints, first_of_each
 from .._errors import InputError, counted, require_type, show
 from .._expressions.nodes import ONE
 from .._kernels.tables import Level
@@ -191,14 +191,18 @@ class ChoiceData:
                 )
             )
 
-        amounts = Column(column_of(frame, chosen, "frame"), chosen).numbers[order]
+        amounts = Column(column_of(frame, chosen, "frame"), chosen).numbers
+        amounts, index = (
+            (amounts, frame.index) if order is None else (amounts[order], frame.index[order])
+        )
         if np.isnan(amounts).any():
             ignored = np.isnan(amounts) & ~Scope(Layout.of(tables)).in_use(Level.OFFER)
             amounts = np.where(ignored, 0, amounts)
-        require_amounts(amounts, frame.index[order], f"Column {show(chosen)}")
-        rows = order[amounts > 0]
+        require_amounts(amounts, index, f"Column {show(chosen)}")
+        counting = np.flatnonzero(amounts > 0)
+        rows = counting if order is None else order[counting]
         made = Choices(
-            frame.index[rows], situation_of[rows], alternative_of[rows], amounts[amounts > 0]
+            frame.index[rows], situation_of[rows], alternative_of[rows], amounts[counting]
         )
         return cls(with_choices(tables, made, weight, None if persons is None else persons[rows]))
 
@@ -282,26 +286,30 @@ def _situations(
 
 def _with_offers(
     tables: Tables, frame: pd.DataFrame, situation: Ints, alternative: Ints, name: str
-) -> tuple[Tables, Ints]:
-    """Gives each situation a menu of its own. Also returns the frame's rows in the menus' order."""
-    keys = situation * len(tables.alternatives) + alternative
-    in_order = bool((keys[1:] > keys[:-1]).all())
-    order = np.arange(len(keys)) if in_order else np.argsort(keys)
-    repeats = order[1:][np.diff(keys[order]) == 0]
+) -> tuple[Tables, Ints | None]:
+    """Gives each situation a menu of its own. Also returns the frame's rows in the menus' order,
+    unless they are in it."""
+    keys = situation * len(tables.alternatives)
+    keys += alternative
+    order, repeats = None, np.zeros(0, np.intp)
+    if not (keys[1:] > keys[:-1]).all():
+        order = np.argsort(keys)
+        situation, alternative = situation[order], alternative[order]
+        repeats = np.flatnonzero(np.diff(keys[order]) == 0)
     if len(repeats):
         raise InputError(
             f"`{name}` has {counted(len(repeats), 'duplicate row')}"
             f" ({Layout.of(tables).name_rows(situation[repeats], alternative[repeats])})."
             " Each pair of situation and alternative may appear once."
         )
-    tables.columns.add_frame(Table.OFFERS, frame, None if in_order else order)
+    tables.columns.add_frame(Table.OFFERS, frame, order)
     count = len(tables.situations)
     return (
         replace(
             tables,
             menu=np.arange(count),
-            menu_start=starts(np.bincount(situation, minlength=count)),
-            offer_alternative=alternative[order].astype(np.int32),
+            menu_start=np.searchsorted(situation, np.arange(count + 1)),
+            offer_alternative=alternative.astype(np.int32),
         ),
         order,
     )

@@ -76,6 +76,8 @@ class Column:
             numbers = series.to_numpy(np.float64, na_value=np.nan)
         else:
             numbers = series.to_numpy(np.float64)
+        if series.dtype.kind in "biu":
+            return np.ascontiguousarray(numbers)
         infinite = np.isinf(numbers)
         return np.ascontiguousarray(
             np.where(infinite, np.nan, numbers) if infinite.any() else numbers

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, eigh
 from scipy.optimize import nnls
 
-from .._arrays import Bools, Floats, Ints
+from .._arrays import Bools, Floats, Ints, dense_if_small, dense_rows
 from .._likelihood.constraints import TOLERANCE
 from .._quadratic import solve_quadratic
 from .search import Iterate, Search
@@ -44,20 +44,17 @@ class Quadratic:
         self._count = len(point.x)
         self._metric = (search.size(point.x) * scale)[movable] ** -2.0
 
-        rows = constraints.jacobian(point.x)
-        rows = rows[:, movable] if len(movable) < self._count else rows
-        data = rows.data / self.scale[rows.indices]
-        row_of = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-        length = np.sqrt(np.bincount(row_of, data**2, rows.shape[0]))
+        rows = dense_if_small(constraints.jacobian(point.x))
+        rows = (rows[:, movable] if len(movable) < self._count else rows) * (1 / self.scale)
+        length = np.sqrt((rows * rows).sum(axis=1))
         gaps = constraints.gaps(point.x)
         self.active = np.flatnonzero((gaps <= TOLERANCE) & (length > 0))
         length[length == 0] = np.inf
-        self.rows = sparse.csr_array((data / length[row_of], rows.indices, rows.indptr), rows.shape)
+        self.rows = rows * (1 / length[:, None])
+        self.rows = self.rows.tocsr() if sparse.issparse(rows) else self.rows
         self.gaps = np.maximum(gaps, 0) / length
 
-        self.normals = (
-            self.rows[self.active].toarray() if len(self.active) else np.zeros((0, len(movable)))
-        )
+        self.normals = dense_rows(self.rows, self.active)
         self.multipliers = _multipliers(self.normals, self.gradient)
         self.unbalanced = self.gradient + self.multipliers @ self.normals  # zero at the optimum
         curvature = point.curvature

@@ -16,6 +16,7 @@ from .search import Iterate, Search
 
 _SLOW = 0.1  # an iteration's gain as a part of all gains so far
 _MOST_ITERATIONS = 12
+_MOST_DENSE = 150  # parameters and constraints
 
 
 def trust_constr(search: Search, start: Iterate) -> Iterate:
@@ -58,12 +59,11 @@ def trust_constr(search: Search, start: Iterate) -> Iterate:
     def gaps(y: Floats) -> Floats:
         return constraints.gaps(start.x + y / scale) / length
 
-    def jacobian(y: Floats) -> sparse.csr_array:
-        return (
-            sparse.diags_array(1 / length)
-            @ constraints.jacobian(start.x + y / scale)
-            @ sparse.diags_array(1 / scale)
-        )
+    def jacobian(y: Floats) -> sparse.csr_array | Floats:
+        rows = constraints.jacobian(start.x + y / scale)
+        if len(scale) + len(length) <= _MOST_DENSE:
+            return rows.toarray() / length[:, None] / scale
+        return sparse.diags_array(1 / length) @ rows @ sparse.diags_array(1 / scale)
 
     origin = np.zeros(len(scale))
     length = abs(constraints.jacobian(start.x)) @ (1 / scale)

@@ -7,20 +7,22 @@ from .._errors import InputError
 from .newton import newton
 from .search import Iterate, Search
 
-_SAMPLE = 16  # with many situations, the warm start fits one in this many
+_SAMPLES = 16, 6  # with many situations, the warm start fits one in this many
 _MOST_SIGNS = 6
 
 
 def warm_start(search: Search) -> Iterate:
     likelihood = search.likelihood
-    sample = likelihood._thinned(_SAMPLE)
-    if sample is not None:
+    for every in _SAMPLES:
+        if (sample := likelihood._thinned(every)) is None:
+            continue
         rough = search.trial(sample, 30)
-        rough.total_weight /= _SAMPLE
+        rough.total_weight /= every
         found = newton(rough, _choose_signs(rough), enough=1e-4 * rough.total_weight).point
         point = search.at(found.x)
         if point.finite and point.value >= likelihood._start_value:
             return point
+        break
     return _choose_signs(search)
 
 

@@ -117,7 +117,8 @@ class Calibrator:
         """The objective decides, until only shares too small for it to see are left."""
         if abs(trial.objective - point.objective) > 1e-12 * (1 + abs(point.objective)):
             return trial.objective < point.objective
-        return bool(trial.gap @ trial.gap < point.gap @ point.gap)
+        # Between markets with nothing in common, a step can change nothing but the rounding.
+        return bool(trial.gap @ trial.gap < 0.999 * point.gap @ point.gap)
 
     def system(self, point: Calibrated) -> ShareSystem:
         return ShareSystem(point.market, self._pooling, point.shares, point.flow, self._solver)

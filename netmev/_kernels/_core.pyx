@@ -102,6 +102,16 @@ def normal_quantiles(const double[::1] u, float[::1] out):
             active.normal_quantiles(out.shape[0], &u[0], &out[0])
 
 
+def hash_runs(start, column, out):
+    items = column.view(np.uint8)
+    nm_hash_runs(len(out), longs(start), <char *>octets(items), column.itemsize, hashes(out))
+
+
+def check_runs(start, column, leader):
+    items = column.view(np.uint8)
+    nm_check_runs(len(leader), longs(start), <char *>octets(items), column.itemsize, longs(leader))
+
+
 def sweep(start, child, p, bint transpose, double[:, ::1] x):
     """Solves (I - P) x = x or its transpose in place."""
     if x.shape[0] and x.shape[1]:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, occurs
 from .._data.choice_data import ChoiceData
 from .._data.tables import Tables
 from .._errors import InputError, counted, labels, require_type
@@ -50,7 +50,7 @@ class Engine:
         self.arrangement = arrange(tables, [*self.columns, *apart], estimating)
         self.scope = self.arrangement.scope
         self.layout = layout = self.scope.layout
-        offered = np.bincount(layout.offer_alternative, minlength=len(tables.alternatives)) > 0
+        offered = occurs(layout.offer_alternative, len(tables.alternatives))
         self.offered = offered
         self.leaf = leaf = spec.network._leaves(tables.alternatives, offered, False)
 
@@ -80,7 +80,8 @@ class Engine:
 
         self.graphs = prune(
             self.structure,
-            leaf[layout.offer_alternative],
+            leaf,
+            layout.offer_alternative,
             layout.menu,
             layout.menu_start,
             self.variables.of_nest,

@@ -1,11 +1,12 @@
 """Functions of the parameters, with two derivatives: scales, arc values and constraints."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, dense_if_small
 from .._expressions.calculus import differentiate, is_slot, split_linear
 from .._expressions.evaluate import Where, evaluate
 from .._expressions.nodes import ONE, Node
@@ -128,6 +129,13 @@ class Functions:
         return sparse.vstack(
             [self.matrix, *(f.jacobian(theta) for f in self._smooth)], format="csr"
         )
+
+    def quick_jacobian(self, theta: Floats) -> Floats | sparse.csr_array:
+        return self._constant_jacobian if not self._smooth else dense_if_small(self.jacobian(theta))
+
+    @cached_property
+    def _constant_jacobian(self) -> Floats | sparse.csr_array:
+        return dense_if_small(self.matrix)
 
     def add_curvature(self, hessian: Floats, theta: Floats, weight: Floats) -> None:
         at = len(self.offset)

@@ -30,6 +30,7 @@ from .variables import Point
 # its truncation error grows with the weight, and its rounding error as the weight shrinks.
 GRADIENT_FLOOR = 1e-100
 _HESSIAN_FLOOR = 1e-8
+_CELLS_EACH = 50  # for each parameter, in a sample for a rough fit
 _SCORE_BLOCK = 1 << 22  # doubles
 
 
@@ -117,7 +118,7 @@ class Likelihood(Objective):
         engine.explain_impossible_choices(point)
 
     def _thinned(self, every: int) -> "Likelihood | None":
-        if len(self._cells.row) < 100 * every * len(self._start):
+        if len(self._cells.row) < _CELLS_EACH * every * len(self._start):
             return None
         runner = self._engine.runner.thinned(every)
         if runner is None:

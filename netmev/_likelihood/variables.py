@@ -157,7 +157,7 @@ class VariableMap:
         result = by_variable[..., self.of_parameter[free]]
         if len(self._steady):
             by_term = by_variable[..., self._free : self.steady] * point.steady_slope
-            result += (by_term @ self._steady.jacobian(point.theta))[..., free]
+            result += (by_term @ self._steady.quick_jacobian(point.theta))[..., free]
         return result
 
     def gradient(self, point: Point, gradient: Floats, by_varying: Floats) -> Floats:

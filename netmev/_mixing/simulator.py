@@ -186,22 +186,31 @@ class Simulator:
                 columns[f"{name}_sd"] = np.sqrt(np.maximum(square - mean**2, 0))
         return pd.DataFrame(columns, self.units.labels.rename("person"))
 
+    def batch_ratios(self, point: Point) -> Floats:
+        """(units, batches): each batch's estimate of L, over that of all the draws."""
+        count = self.sampler.count // self.lane_count(1)
+        if not self.draws.shared:
+            half = (count + 1) // 2
+            first = np.exp(self.integrate(point, draws=half).value - self.checked(point))
+            return np.column_stack([first, (count - half * first) / (count - half)])
+        batches = min(count, 8)
+        batch = np.arange(self.sampler.count) // self.lane_count(1) * batches // count
+        member = (batch[:, None] == np.arange(batches)) * (len(batch) / np.bincount(batch))
+        ratio = np.zeros((len(self.units), batches))
+        for units, draws, probability in self.posterior(point):
+            ratio[units] += probability @ member[draws]
+        return ratio
+
     def simulation_error(self, point: Point) -> tuple[float, float]:
         """The log-likelihood's standard error, and a typical person's relative error.
 
         Both come from how consecutive batches of the draws differ. A batch of quasi-random draws
         is worse than its size suggests, so for those they err on the high side.
         """
-        classes = len(self.mixing.classes) or 1
-        count = self.sampler.count // classes
-        if count < 2:
+        if self.sampler.count < self.lane_count(2):
             return (np.inf, np.inf) if self.mixing.random else (0.0, 0.0)
-        batches = min(count, 8 if self.draws.shared else 2)
-        batch = np.arange(self.sampler.count) // classes * batches // count
-        member = (batch[:, None] == np.arange(batches)) * (len(batch) / np.bincount(batch))
-        ratio = np.zeros((len(self.units), batches))  # a batch's estimate of L, over all draws'
-        for units, draws, probability in self.posterior(point):
-            ratio[units] += probability @ member[draws]
+        ratio = self.batch_ratios(point)
+        batches = ratio.shape[1]
         owner = np.zeros(len(ratio), np.intp) if self.draws.shared else self.units.owner
         by_owner = np.stack([np.bincount(owner, self.counts * x) for x in ratio.T])
         variance = by_owner.var(axis=0, ddof=1).sum() / batches

@@ -16,20 +16,29 @@ def arc_constants(structure: Structure, arcs: Ints | slice = slice(None)) -> tup
     return np.where(in_a, value, 0), np.where(in_a, 0, value)
 
 
+def _distinct_runs(values: Ints, begin: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each run's group; and one run of each group, with their starts."""
+    group, first = group_runs([values], begin)
+    if len(first) == len(group):
+        return group, values, begin
+    sizes = np.diff(begin)[first]
+    return group, values[ranges(begin[first], sizes)], starts(sizes)
+
+
 def prune(
     structure: Structure,
-    leaf_node: Ints,
+    leaf: Ints,
+    offered: Ints,
     menu: Ints,
     menu_start: Ints,
     scale_variable: Ints,
     arc_variable: Ints | None,
 ) -> Graphs:
-    """`leaf_node` is the node of each offer. The variables are by nest and by arc (or -1)."""
-    graph_of_menu, first = group_runs([leaf_node], menu_start)
-    sizes = np.diff(menu_start)[first]
-    if len(first) < len(graph_of_menu):
-        leaf_node = leaf_node[ranges(menu_start[first], sizes)]
-    leaf_start = starts(sizes)
+    """`leaf` is each alternative's node, and `offered` each offer's alternative. The variables are
+    by nest and by arc (or -1)."""
+    kind, leaf_node, kind_start = _distinct_runs(offered, menu_start)
+    graph_of_kind, leaf_node, leaf_start = _distinct_runs(leaf[leaf_node], kind_start)
+    graph_of_menu, sizes = graph_of_kind[kind], np.diff(leaf_start)
     found = _core.prune(
         len(structure.nests),
         structure.start,

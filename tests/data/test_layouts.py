@@ -77,7 +77,7 @@ def test_identical_situations_are_solved_once():
 
 
 def test_equal_hashes_do_not_merge_different_situations(monkeypatch):
-    monkeypatch.setattr(_arrays, "mix", lambda x: x * np.uint64(0))
+    monkeypatch.setattr(_arrays._core, "hash_runs", lambda *_: None)
     group, first = _arrays.group_runs(
         [np.array([1.0, 2, 1, 3, 1, 2, 1])], np.array([0, 2, 4, 6, 7])
     )

@@ -70,8 +70,9 @@ def two_markets(**options):
     return nm.Model("x", []).at({}), nm.ChoiceData.from_long(frame, situation="s", alternative="id")
 
 
-def test_markets_with_no_alternative_in_common():
-    forecaster, data = two_markets()
+@pytest.mark.parametrize("seed", range(12))
+def test_markets_with_no_alternative_in_common(seed):
+    forecaster, data = two_markets(x=np.random.default_rng(seed).normal(size=4) * 2)
     targets = pd.Series({"a": 0.49, "b": 0.01, "c": 0.1, "d": 0.4})
     assert_allclose(forecaster.calibrate(data, targets).shares(data), targets)
 
