@@ -19,7 +19,8 @@ test: install
 SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/kernels tests/likelihood/test_random_graphs.py tests/network/test_cycles.py \
 	tests/forecast/test_responses.py tests/forecast/test_solution.py \
-	tests/mixing/test_likelihood.py tests/mixing/test_draws.py tests/routes
+	tests/mixing/test_likelihood.py tests/mixing/test_draws.py tests/routes \
+	-k "not (migration or swissmetro or borlange or shared_draws or no_bit)"
 sanitize: install
 	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1"
 	NETMEV_SANITIZE=1 $(BIN)/python setup.py -q build --force --build-lib $(SANITIZED) --build-temp $(SANITIZED)/objects

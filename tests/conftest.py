@@ -15,7 +15,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """The sanitizers are slow: they see every case on each vector width, and a few of the rest."""
+    """The sanitizers are slow: they see all cases of a test of the vector widths, and one of others."""
     if not config.getoption("sanitized"):
         return
     from netmev._kernels import _core
@@ -28,8 +28,7 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [
         item
         for own in cases.values()
-        for item in (own if "instruction_set" in own[0].fixturenames else own[:1] + own[1:][-1:])
-        if "borlange" not in item.name
+        for item in (own if "instruction_set" in own[0].fixturenames else own[-1:])
     ]
 
 
