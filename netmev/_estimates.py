@@ -18,8 +18,6 @@ from ._reports.one_fit import describe_fit, describe_model
 from ._reports.report import Report
 from ._reports.text import Summary
 from ._storage.estimation import Roots, write_estimation
-from ._storage.forecasting import write_params
-from ._storage.routes import write_routes
 from ._storage.savable import Savable, dispensable
 from ._uncertainty import derive
 
@@ -52,16 +50,11 @@ class Estimates(Savable):
         for kind in KINDS:
             with dispensable(f"the {kind} covariance"):
                 roots[kind] = self._root(kind)
-        contents = super()._contents() | {"estimation": write_estimation(self._record, roots)}
-        if arguments := self._route_arguments:
-            routes = write_routes(arguments, self._spec)
-            return {"params": write_params(self._params), "routes": routes} | contents
-        return contents
+        return super()._contents() | {"estimation": write_estimation(self._record, roots)}
 
-    @property
-    def _route_arguments(self) -> dict[str, Any]:
-        """What made the `RecursiveLogit`, in a fit of routes."""
-        return getattr(getattr(self, "_model", None), "_arguments", {})
+    def _further_expressions(self) -> dict[str, str | None]:
+        """For the report: those that the specification does not hold as written."""
+        return {}
 
     def __repr__(self) -> str:
         return (
@@ -140,8 +133,7 @@ class Estimates(Savable):
         title, blocks = describe_fit(
             self._record, self._masked(kind), self.correlations(kind=kind), kind
         )
-        others = {key: self._route_arguments.get(key) for key in ("scale", "link_size")}
-        return Report(title, [*blocks, describe_model(self._spec, others)])
+        return Report(title, [*blocks, describe_model(self._spec, self._further_expressions())])
 
     def derived(
         self,

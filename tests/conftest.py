@@ -15,7 +15,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """The sanitizers are slow: they see all cases of a test of the vector widths, and one of others."""
+    """The sanitizers are slow: they see one case of each test, but all on each vector width."""
     if not config.getoption("sanitized"):
         return
     from netmev._kernels import _core

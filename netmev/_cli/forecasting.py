@@ -195,7 +195,9 @@ def _routes(forecast: Forecast) -> pd.Series | pd.DataFrame:
         columns = routes.given(data, "trip", "link", "node")
         return model.path_probabilities(routes.trips(data, forecast.files), **columns)
     if arguments.simulate:
-        return model.simulate(demand, seed=arguments.seed)
+        columns = routes.given(data, "trip", "link", "node")
+        trips = model.simulate(demand, seed=arguments.seed, nodes="node" in columns)
+        return trips.rename(columns=columns)
     return model.logsums(demand) if arguments.logsums else model.flows(demand)
 
 
@@ -260,7 +262,7 @@ def _targets(frame: pd.DataFrame, keys: list[Any], known: pd.Index) -> pd.Series
         key, share = next((x for x in keys if has(frame, x)), None), "share"
     if not has(frame, key, share):
         raise InputError(
-            f"It must have two columns, the labels and their shares, or else"
+            "It must have two columns, the labels and their shares, or else"
             f" {show(keys[0] or keys[1])} and 'share'. It has {labels(frame.columns)}."
         )
     if known.inferred_type == "string" and "NA" in known:

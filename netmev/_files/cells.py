@@ -1,5 +1,6 @@
 """Columns of text as what they hold: integers, numbers with either decimal mark, or labels."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -17,8 +18,10 @@ Cells: TypeAlias = pa.ChunkedArray
 _GAPS = " \xa0\u202f\u2009'\u2019"  # between thousands, whatever the decimal mark
 _OTHER = {".": ",", ",": "."}
 _GRAMMAR = {
-    mark: rf"(?i)^[+\-\x{{2212}}]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+)"
-    rf"([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?)$"
+    mark: (
+        rf"(?i)^[+\-\x{{2212}}]?(inf|infinity|((\d+|[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+)"
+        rf"([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?)$"
+    )
     for mark, other in _OTHER.items()
 }
 _EITHER = r"^[+\-\x{2212}]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -82,6 +85,14 @@ def convert(
             continue  # "1,2" beside 1.5 in a comma-separated file is a list
         if len(marks) == 2 and len(seen) == 1:
             marks = seen
+            if _all(cells, _EITHER) and not _all(cells, rf"[{min(marks)}]"):
+                warnings.warn(
+                    f"Column {show(name)} has only values like"
+                    f" {show(cells.drop_null()[0].as_py())}, which are read as thousands because"
+                    f" other columns' decimal mark is {min(marks)!r}. If that is right, give"
+                    " `decimal`; if not, mend the file.",
+                    stacklevel=3,
+                )
         if len(marks) == 2 and len(odd := cells.filter(pc.match_substring_regex(cells, _EITHER))):
             raise InputError(
                 f"Column {show(name)} has {show(odd[0].as_py())}, and nothing in the file tells"

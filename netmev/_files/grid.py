@@ -1,6 +1,7 @@
 """Where a table lies among the rows of a file: below its title, and above its notes."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 
@@ -15,6 +16,7 @@ from .._spelling import MISSING
 SAMPLE_ROWS = 200
 SPACES = " \t\n\0\xa0\u202f\u3000\u200b\ufeff"
 _NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?")
+_PHRASE = re.compile(r"[\s:#]")
 _REMEDY = "Give `header`, the number of the line with the columns' names."
 
 Row = Sequence[str]
@@ -114,6 +116,33 @@ def _is_text(column: pa.ChunkedArray) -> bool:
     return bool(column.type == pa.string())
 
 
+def _first_note(columns: Sequence[pa.ChunkedArray]) -> int:
+    """Notes are lone cells below a blank row at the end. A lone label may be a row of the table."""
+    count = len(columns[0])
+    start = max(0, count - SAMPLE_ROWS)
+    texts = (x.slice(start).cast(pa.string()).fill_null("").to_pylist() for x in columns)
+    tail = list(zip(*texts, strict=True))
+    end = len(tail)
+    while end and len(filled(tail[end - 1])) < 2 and is_words(tail[end - 1]):
+        end -= 1
+    end = next((i for i in range(end, len(tail)) if not filled(tail[i]) and i + start), len(tail))
+    doubtful = [
+        row[i].strip(SPACES)
+        for row in tail[end:]
+        for i in filled(row)
+        if all(is_words([above[i]]) for above in tail[:end])
+    ]
+    if doubtful and not any(map(_PHRASE.search, doubtful)):
+        return count
+    if doubtful:
+        warnings.warn(
+            f"{labels(doubtful)} below a blank row at the end of the table is left out as a note."
+            " If it is data, delete the blank row; if not, `skip` its line.",
+            stacklevel=3,
+        )
+    return start + end
+
+
 def data_rows(names: Row, columns: Sequence[pa.ChunkedArray]) -> Ints | None:
     """All but blank rows, repeats of the header, and notes below a blank row. None for all."""
     count = len(columns[0])
@@ -122,15 +151,5 @@ def data_rows(names: Row, columns: Sequence[pa.ChunkedArray]) -> Ints | None:
     keep[blank] = False
     if len(columns) > 1:
         keep[_rows_with([name.strip(SPACES) for name in names], columns)] = False
-        start = max(0, count - SAMPLE_ROWS)
-        tail = zip(
-            *(x.slice(start).cast(pa.string()).fill_null("").to_pylist() for x in columns),
-            strict=True,
-        )
-        for i, row in reversed(list(enumerate(tail, start))):
-            cells = filled(row)
-            if len(cells) > 1 or not is_words(row):
-                break
-            if not cells and i > 0:
-                keep[i:] = False
+        keep[_first_note(columns) :] = False
     return None if keep.all() else np.flatnonzero(keep)

@@ -10,13 +10,15 @@ whose inner matrix is sparse, symmetric and only as large as the nests. Over man
 same matrix, built from their pooled flows, preconditions conjugate gradients on the exact J.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from .._arrays import Floats, ranges, starts
 from .._kernels.tables import Mode, Request
-from .._solver import FlowSystem, symmetric_solver
+from .._solver import symmetric_solver
 from .groups import Groups
 from .market import Market
 
@@ -61,6 +63,40 @@ def mean_scales(market: Market) -> Floats:
     return value[market.engine.variables.of_nest]
 
 
+_RIDGE = 1 + 1e-13
+Solve = Callable[[Floats], Floats]
+
+
+def _acyclic(
+    links: sparse.sparray,
+    per_flow: sparse.sparray,
+    c: Floats,
+    gram: sparse.sparray,
+    solver: str | None,
+) -> Solve:
+    """r -> R'(I - R gram R')^-1 R r, where Z = R leaves' and R = C^1/2 (I - P)^-1 / F."""
+    between = per_flow @ links.T
+    reach = term = sparse.diags_array(np.sqrt(c), format="csr")
+    while (term := term @ between).nnz:
+        reach = reach + term
+    reach = reach @ per_flow
+    solve = symmetric_solver(sparse.eye_array(len(c)) * _RIDGE - reach @ gram @ reach.T, solver)
+    return lambda r: reach.T @ solve(reach @ r)
+
+
+def _cyclic(
+    links: sparse.sparray, per_flow: sparse.sparray, c: Floats, gram: sparse.sparray
+) -> Solve:
+    """The same map. R is dense in a cycle, so the flows on either side of C are unknowns too."""
+    one = sparse.eye_array(len(c))
+    blocks = [
+        [one - per_flow @ links.T, -per_flow @ gram],
+        [-per_flow @ sparse.diags_array(c / _RIDGE), one - per_flow @ links],
+    ]
+    solve = splu(sparse.block_array(blocks, format="csc")).solve
+    return lambda r: solve(np.append(per_flow @ r, np.zeros(len(c))))[len(c) :]
+
+
 class ShareSystem:
     def __init__(
         self, market: Market, pooling: Pooling, shares: Floats, flow: Floats, solver: str | None
@@ -86,27 +122,19 @@ class ShareSystem:
         per_flow = sparse.diags_array(
             np.divide(1, nest_flow, out=np.zeros(count), where=nest_flow > 1e-300)
         )
-        root_c = np.sqrt(np.maximum(mu * nest_flow - links @ mu, 0))
-
-        # Z = reach leaves', where reach = C^1/2 (I - P)^-1 / F.
-        between = per_flow @ links.T
-        reach = term = sparse.diags_array(root_c, format="csr")
-        if market.engine.structure.cycles is not None:
-            entries = np.flatnonzero(root_c > 1e-7 * np.sqrt(nest_flow))
-            rows = FlowSystem(between.tocsr()).solve(term[entries].T.toarray(), transpose=True)
-            reach = sparse.eye_array(count, format="csr")[:, entries] @ sparse.csr_array(rows.T)
-        while market.engine.structure.cycles is None and (term := term @ between).nnz:
-            reach = reach + term
-        self._reach = reach @ per_flow
+        c = np.maximum(mu * nest_flow - links @ mu, 0)
         scaled = self._leaves.copy()
         scaled.data *= np.repeat(self._inverse_diagonal, np.diff(scaled.indptr))
-        gram = self._reach @ (self._leaves.T.tocsr() @ scaled) @ self._reach.T
-        self._solve_nests = symmetric_solver(sparse.eye_array(count) * (1 + 1e-13) - gram, solver)
+        gram = self._leaves.T.tocsr() @ scaled
+        if market.engine.structure.cycles is None:
+            self._through_nests = _acyclic(links, per_flow, c, gram, solver)
+        else:
+            self._through_nests = _cyclic(links, per_flow, c, gram)
 
     def _pooled(self, b: Floats) -> Floats:
         x = self._inverse_diagonal * b
-        by_nest = self._solve_nests(self._reach @ (self._leaves.T @ x))
-        return x + self._inverse_diagonal * (self._leaves @ (self._reach.T @ by_nest))
+        by_nest = self._through_nests(self._leaves.T @ x)
+        return x + self._inverse_diagonal * (self._leaves @ by_nest)
 
     def _exact(self, x: Floats) -> Floats:
         change = self._groups.sum(

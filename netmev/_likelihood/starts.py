@@ -52,6 +52,9 @@ def starts_from(
         theta = np.clip(np.where(unset, guess, given), parameters.lower, parameters.upper)
         for caution in range(1 if structure.cycles is None else 4):
             yield _start_network(terms, structure, theta, unset, caution)
+    if structure.cycles is not None and (~unset & ~parameters.fixed).any():  # they may diverge
+        kept = np.where(parameters.fixed, given, np.nan)
+        yield from starts_from(masks, parameters, terms, structure, kept)
 
 
 def linear_parameters(engine: Engine) -> Bools:

@@ -57,9 +57,9 @@ def _one_line(given: str | float) -> str:
 
 def _notes(record: Record, kind: str) -> list[str]:
     about = record.about
-    clustered = about.panel and (kind == "robust" or about.by_person)
+    clustered = about.panel and (kind == "robust" or (about.by_person and kind == "bhhh"))
     notes = [f"Standard errors: {kind}{', clustered by person' if clustered else ''}."]
-    if kind != "robust" and (about.weighted or (about.panel and not clustered)):
+    if kind != "robust" and (about.weighted or (about.panel and not about.by_person)):
         notes[0] += f" With {'weights' if about.weighted else 'a panel'}, prefer summary('robust')."
     if record.constants is not None:
         notes.append(

@@ -151,4 +151,5 @@ def with_columns(roads: Roads, links: Bools, changes: Mapping[str, Any]) -> Road
                     f" {labels([text])}."
                 )
             by_link[name] = values
-    return replace(roads, turns=turns, by_link=by_link)
+    derived = roads.counts_exits and "exits" not in changes
+    return replace(roads, turns=turns, by_link=by_link, counts_exits=derived)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,9 @@ from .._errors import InputError, require_type
 from .._kernels.routes import RouteMode, split_sums
 from .._labels import as_list, locate
 from .._likelihood.specification import Specification
+from .._storage.forecasting import write_params
+from .._storage.routes import Change, write_routes
+from .._storage.savable import Savable
 from . import simulation
 from .expressions import Expressions, with_columns
 from .maps import draw_flows
@@ -23,7 +25,7 @@ from .router import Router
 from .trips import Trips, read_demand, read_trips, require_reachable
 
 
-class RouteForecaster:
+class RouteForecaster(Savable):
     """Forecasts on the model's roads. `RecursiveLogit.at` and `RecursiveLogit.fit` make one.
 
     A `demand` table has a row for each origin and destination: links of a turn table, or nodes of
@@ -31,9 +33,21 @@ class RouteForecaster:
     """
 
     def __init__(
-        self, spec: Specification, roads: Roads, link_size: str | None, params: pd.Series
+        self,
+        spec: Specification,
+        roads: Roads,
+        arguments: dict[str, Any],
+        params: pd.Series,
+        changes: tuple[Change, ...] = (),
     ) -> None:
-        self._spec, self._roads, self._link_size, self._params = spec, roads, link_size, params
+        self._spec: Specification = spec
+        self._params: pd.Series = params
+        self._roads = roads
+        self._arguments, self._changes = arguments, changes  # what made these roads
+
+    def _contents(self) -> dict[str, Any]:
+        routes = write_routes(self._arguments, self._spec, self._changes)
+        return {"params": write_params(self._params), "routes": routes} | super()._contents()
 
     def __repr__(self) -> str:
         return f"<RouteForecaster: {len(self._roads.links):,} links>"
@@ -45,7 +59,7 @@ class RouteForecaster:
 
     @cached_property
     def _expressions(self) -> Expressions:
-        return Expressions(self._spec, self._roads, self._link_size)
+        return Expressions(self._spec, self._roads, self._arguments["link_size"])
 
     def _bind(self, trips: Trips) -> tuple[Router, Floats]:
         return Router(self._expressions, trips), self._expressions.parameters.require(self._params)
@@ -79,7 +93,9 @@ class RouteForecaster:
     ) -> pd.Series:
         """By origin and destination: the expected maximum utility of the trip, less Euler's
         constant for each step. It measures accessibility, and is -inf where there is no route."""
-        router, theta = self._bind(read_demand(self._roads, demand, origin, destination, None))
+        router, theta = self._bind(
+            read_demand(self._roads, demand, origin, destination, weighted=False)
+        )
         ends = [self._roads.places[x] for x in (router.trips.origin, router.trips.destination)]
         index = pd.MultiIndex.from_arrays(ends, names=["origin", "destination"])
         return pd.Series(router.solve(theta, RouteMode.VALUES)[2], index, name="logsum")
@@ -126,10 +142,14 @@ class RouteForecaster:
         count: Hashable | None = None,
         *,
         seed: int = 0,
+        nodes: bool = False,
     ) -> pd.DataFrame:
-        """`trip`, `step` and `link`, as `fit` takes them. Trips count from 0 down the demand."""
+        """`trip`, `step` and `link`, as `fit` takes them. Trips count from 0 down the demand.
+
+        nodes: on a road graph, list each trip's nodes in a column `node` instead.
+        """
         trips = read_demand(self._roads, demand, origin, destination, count)
-        return simulation.simulate(*self._bind(trips), seed)
+        return simulation.simulate(*self._bind(trips), seed, nodes)
 
     def _marked(self, links: Any) -> Bools:
         marked = np.zeros(self._roads.states, bool)
@@ -138,12 +158,16 @@ class RouteForecaster:
         )
         return marked
 
-    def _on(self, roads: Roads) -> RouteForecaster:
-        return RouteForecaster(self._spec, roads, self._link_size, self._params)
+    def _after(self, change: Change) -> RouteForecaster:
+        marked, columns = change
+        roads = self._roads
+        roads = roads.closing(marked) if columns is None else with_columns(roads, marked, columns)
+        changes = (*self._changes, change)
+        return RouteForecaster(self._spec, roads, self._arguments, self._params, changes)
 
     def without(self, links: Hashable | Iterable[Hashable]) -> RouteForecaster:
         """A scenario in which one link, or a list of them, is closed."""
-        return self._on(replace(self._roads, closed=self._roads.closed | self._marked(links)))
+        return self._after((self._marked(links), None))
 
     def assign(
         self, links: Hashable | Iterable[Hashable] | None = None, /, **columns: str | float
@@ -151,7 +175,7 @@ class RouteForecaster:
         """A scenario in which columns are replaced by expressions, on some links or on all:
         assign([17, 18], time="2 * time"). A turn belongs to the link that it enters."""
         marked = np.ones(self._roads.states, bool) if links is None else self._marked(links)
-        return self._on(with_columns(self._roads, marked, columns))
+        return self._after((marked, columns))
 
     def compare(
         self,

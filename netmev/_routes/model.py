@@ -64,7 +64,7 @@ class RecursiveLogit:
         require_type(link_size, str | None, "link_size", "a utility such as '-2.5 * time - 0.4'")
         # A scale is declared as a nest's is, so a bare name needs no declaration.
         nest = None if scale is None else Network.nested({"links": [0]}, mu=scale)
-        self._spec, self._link_size = specify(utility, parameters, nest, definitions), link_size
+        self._spec = specify(utility, parameters, nest, definitions)
         if scale is not None and not self._spec.scales:
             raise InputError(
                 "`scale` is one number, which only multiplies the utility. Leave it out."
@@ -184,7 +184,7 @@ class RecursiveLogit:
     def at(self, params: Mapping[str, float] | pd.Series) -> RouteForecaster:
         """A forecaster at the given values, with no estimation."""
         self._expressions.parameters.require(values := as_series(params))
-        return RouteForecaster(self._spec, self._roads, self._link_size, values)
+        return RouteForecaster(self._spec, self._roads, self._arguments, values)
 
 
 class RouteFit(Estimates, RouteForecaster):
@@ -192,5 +192,7 @@ class RouteFit(Estimates, RouteForecaster):
 
     def __init__(self, model: RecursiveLogit, likelihood: Objective, estimate: Estimate) -> None:
         Estimates.__init__(self, model._spec, likelihood, estimate)
-        RouteForecaster.__init__(self, model._spec, model._roads, model._link_size, self._params)
-        self._model = model
+        RouteForecaster.__init__(self, model._spec, model._roads, model._arguments, self._params)
+
+    def _further_expressions(self) -> dict[str, str | None]:
+        return {key: self._arguments[key] for key in ("scale", "link_size")}

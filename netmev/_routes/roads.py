@@ -5,7 +5,7 @@ or ends: a link of a turn table, a node of a road graph.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +59,8 @@ class Roads:
     by_link: pd.DataFrame
     numbering: Numbering
     closed: Bools  # (states)
-    streets: Streets | None = None
+    streets: Streets | None
+    counts_exits: bool  # whether the column `exits` is derived, and not the user's
 
     @property
     def states(self) -> int:
@@ -85,6 +86,14 @@ class Roads:
     @cached_property
     def exits(self) -> Ints:
         return np.bincount(self.source, minlength=self.states)
+
+    def closing(self, states: Bools) -> "Roads":
+        closed, turns, by_link = self.closed | states, self.turns, self.by_link
+        if self.counts_exits:
+            exits = np.bincount(self.source[~closed[self.target]], minlength=self.states)
+            turns = turns.assign(exits=exits[self.target])
+            by_link = by_link.assign(exits=exits[: len(self.links)])
+        return replace(self, closed=closed, turns=turns, by_link=by_link)
 
     def name_state(self, state: int) -> str:
         if state < len(self.links):
@@ -119,12 +128,12 @@ def _assemble(
 ) -> Roads:
     states = len(links) + (0 if streets is None else len(streets.nodes))
     by_link = by_link.reset_index(drop=True)
-    if "exits" not in by_link and "exits" not in turns:
+    if derived := "exits" not in by_link and "exits" not in turns:
         by_link["exits"] = np.bincount(source, minlength=states)[: len(links)]
     entered = by_link.take(target).reset_index(drop=True)
     turns = pd.concat([turns.reset_index(drop=True), entered], axis=1)
-    numbering = Numbering(source, target, states)
-    return Roads(links, source, target, turns, by_link, numbering, np.zeros(states, bool), streets)
+    numbering, closed = Numbering(source, target, states), np.zeros(states, bool)
+    return Roads(links, source, target, turns, by_link, numbering, closed, streets, derived)
 
 
 def from_turns(

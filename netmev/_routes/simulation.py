@@ -14,9 +14,11 @@ from .trips import require_reachable
 MAX_STEPS = 100_000_000
 
 
-def simulate(router: Router, theta: Floats, seed: int) -> pd.DataFrame:
+def simulate(router: Router, theta: Floats, seed: int, nodes: bool) -> pd.DataFrame:
     require_count(seed, "seed", 0)
     roads, demand = router.roads, router.trips
+    if nodes and roads.streets is None:
+        raise InputError("A turn table has no nodes. Leave out `nodes`.")
     if (broken := demand.weight != np.round(demand.weight)).any():
         raise InputError(
             f"Simulation needs whole counts, but rows {labels(demand.labels[broken])} of `demand`"
@@ -32,11 +34,12 @@ def simulate(router: Router, theta: Floats, seed: int) -> pd.DataFrame:
 
     steps = [(np.zeros(0, np.int64),) * 2, *_walk(router, costs, np.random.default_rng(seed))]
     trip, state = map(np.concatenate, zip(*steps, strict=True))
-    rows = np.flatnonzero(state < len(roads.links))
+    rows = np.flatnonzero(nodes | (state < len(roads.links)))
     rows = rows[np.argsort(trip[rows], kind="stable")]
     trip, sizes = trip[rows], np.bincount(trip[rows])
+    kind, names = ("node", roads.places[roads.ends_at]) if nodes else ("link", roads.links)
     return pd.DataFrame(
-        {"trip": trip, "step": 1 + ranges(0 * sizes, sizes), "link": roads.links[state[rows]]}
+        {"trip": trip, "step": 1 + ranges(0 * sizes, sizes), kind: names[state[rows]]}
     )
 
 

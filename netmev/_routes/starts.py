@@ -40,6 +40,8 @@ def feasible_start(
     for movable in unset & linear, linear:
         if np.isfinite((found := _raise_costs(own, theta, movable, value))[1]):
             return found
+    if (~unset & ~parameters.fixed & ~linear).any():  # the given scales may be what is wrong
+        return feasible_start(router, np.where(parameters.fixed | linear, given, np.nan), value)
     theta = _price_loops(router, theta, ~parameters.fixed & ~in_scale)
     if not np.isfinite(best := value(theta)):
         router.refuse(theta, "at any start that could be found within the bounds")

@@ -1,5 +1,6 @@
 """Observed trips and tables of demand, checked against the roads."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -16,6 +17,8 @@ from .._labels import column_of, factorize, header_of, key_of, locate, positions
 from .._spelling import is_from_file
 from .roads import Roads
 from .streets import Streets
+
+_AMOUNTS = {"counts", "demand", "flow", "n", "number", "trips", "volume", "weight"}
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Steps:
 
     def locate(self, column: Hashable, known: pd.Index, kind: str) -> Ints:
         wanted = key_of(self.frame, column, "trips")[self.rows]
+        if isinstance(known[0], tuple) and isinstance(wanted[0], str):  # as a file holds them
+            known = pd.Index([str(x) for x in known])
         found = positions(
             wanted,
             known,
@@ -210,12 +215,24 @@ def _amounts(frame: pd.DataFrame, column: Hashable, table: str) -> Floats:
 
 def demand_counts(frame: pd.DataFrame, count: Hashable | None) -> Floats:
     if count is None and header_of(frame, "count") not in frame:
+        for name in frame:
+            if str(name).strip().lower() in _AMOUNTS:
+                warnings.warn(
+                    f"`demand` has no column 'count', so each row is one trip. If {show(name)} has"
+                    " the number of trips, rename it or give it as `count`.",
+                    stacklevel=4,
+                )
         return np.ones(len(frame))
     return _amounts(frame, "count" if count is None else count, "demand")
 
 
 def read_demand(
-    roads: Roads, frame: Any, origin: Hashable, destination: Hashable, count: Hashable | None
+    roads: Roads,
+    frame: Any,
+    origin: Hashable,
+    destination: Hashable,
+    count: Hashable | None = None,
+    weighted: bool = True,
 ) -> Trips:
     frame = snapshot(frame, "demand")
     kind = "links" if roads.streets is None else "nodes"
@@ -230,7 +247,8 @@ def read_demand(
         )
         for name in (origin, destination)
     ]
-    weight, none = demand_counts(frame, count), np.zeros(0, np.int64)
+    weight = demand_counts(frame, count) if weighted else np.ones(len(frame))
+    none = np.zeros(0, np.int64)
     return Trips(frame.index, ends[0], ends[1], weight, np.zeros(len(frame) + 1, np.int64), none)
 
 

@@ -11,11 +11,11 @@ from .arrays import unpack
 from .document import MODEL, read_document, reading
 from .estimation import read_estimation
 from .forecasting import read_forecaster, read_params
-from .routes import read_routes
+from .routes import read_changes, read_routes
 
 
 def load(path: PathLike) -> Any:
-    """The `Fit`, `Forecaster` or `RouteFit` that was saved. It needs no data, and runs no code.
+    """The fit or forecaster that was saved. It needs no data, and runs no code.
 
     A file that is truncated, damaged, of another kind or from a newer netmev is refused.
     """
@@ -27,13 +27,16 @@ def load(path: PathLike) -> Any:
     return result
 
 
-def _routes(content: dict[str, Any]) -> RouteFit:
+def _routes(content: dict[str, Any]) -> RouteForecaster:
     model, params = RecursiveLogit(**read_routes(content["routes"])), read_params(content["params"])
-    model.at(params)  # checks them
+    forecaster = model.at(params)  # checks them
+    if "estimation" not in content:
+        for change in read_changes(content["routes"], model._roads.states):
+            forecaster = forecaster._after(change)
+        return forecaster
     fit = RouteFit.__new__(RouteFit)
     fit._adopt(model._spec, *read_estimation(content["estimation"], params))
-    RouteForecaster.__init__(fit, model._spec, model._roads, model._link_size, params)
-    fit._model = model
+    RouteForecaster.__init__(fit, model._spec, model._roads, model._arguments, params)
     return fit
 
 

@@ -1,10 +1,12 @@
 """A recursive logit as the arguments that made it, with its tables of roads."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._arrays import Bools
 from .._errors import InputError
 from .._expressions.nodes import names_in
 from .._expressions.parse import parse
@@ -15,16 +17,24 @@ from .document import require
 from .frames import read_frame, write_frame
 from .models import read_declarations, write_declarations, write_expression
 
+# States, and their new columns; or None, which closes them.
+Change: TypeAlias = tuple[Bools, dict[str, str | float] | None]
+
 _KEYS = ("from_link", "to_link", "link")
 _TEXTS = ("utility", "scale", "link_size")
 _STREETS = ("links", "ends", "nodes")
 
 
-def write_routes(arguments: dict[str, Any], spec: Specification) -> dict[str, Any]:
+def write_routes(
+    arguments: dict[str, Any], spec: Specification, changes: Sequence[Change]
+) -> dict[str, Any]:
     turns, links, size = (arguments[key] for key in ("turns", "links", "link_size"))
     needed = {"node", "key", *(arguments[key] for key in _KEYS), *names_in(spec.nodes)}
-    with suppress(InputError):  # there may be none, or it may be one column's exact name
-        needed.update(names_in([parse(size, "`link_size`")]))
+    assigned = [x for _, columns in changes for pair in (columns or {}).items() for x in pair]
+    for text in size, *assigned:
+        needed.add(text)
+        with suppress(InputError):  # there may be none, or it may be one column's exact name
+            needed.update(names_in([parse(text, "An expression")]))
     if isinstance(turns, Streets):
         tables = {"streets": {key: write_frame(getattr(turns, key), needed) for key in _STREETS}}
     else:
@@ -36,7 +46,23 @@ def write_routes(arguments: dict[str, Any], spec: Specification) -> dict[str, An
         "definitions": {name: write_expression(x) for name, x in arguments["definitions"].items()},
         **{key: write_label(arguments[key]) for key in _KEYS},
         **tables,
+        **({"changes": [_write_change(*x) for x in changes]} if changes else {}),
     }
+
+
+def _write_change(marked: Bools, columns: dict[str, str | float] | None) -> dict[str, Any]:
+    links = None if marked.all() else np.flatnonzero(marked).tolist()
+    if columns is None:
+        return {"links": links}
+    return {"links": links, "columns": {name: write_expression(x) for name, x in columns.items()}}
+
+
+def read_changes(written: dict[str, Any], states: int) -> Iterator[Change]:
+    for change in written.get("changes", ()):
+        links = change["links"]
+        require(all(type(x) is int and 0 <= x < states for x in links or ()), "a link is unknown")
+        marked = np.ones(states, bool) if links is None else np.isin(np.arange(states), links)
+        yield marked, change.get("columns")
 
 
 def read_routes(written: dict[str, Any]) -> dict[str, Any]:

@@ -60,10 +60,8 @@ def test_what_a_column_holds(read, cells, expected):
 @pytest.mark.parametrize(
     ("contents", "name", "x"),
     [
-        ("x;y\n1.234;0,5\n", "a.csv", 1234),
         ("x;y\n1.234;0.5\n", "a.csv", 1.234),
         ("x;y\n1,234;0,500\n", "a.csv", 1.234),
-        ('x,y\n"1,234",2.5\n', "a.csv", 1234),
         ("x;y\n1.234.567;1\n", "a.csv", 1234567),
         ("x\ty\n1.234\t1\n", "a.dat", 1.234),
         ('x,y\n"1,2",2.5\n', "a.csv", "1,2"),
@@ -77,6 +75,19 @@ def test_what_a_column_holds(read, cells, expected):
 )
 def test_the_rest_of_the_file_settles_what_one_cell_does_not(read, contents, name, x):
     assert read(contents, name)["x"][0] == x
+
+
+@pytest.mark.parametrize("contents", ["x;y\n1.234;0,5\n", 'x,y\n"1,234",2.5\n'])
+def test_thousands_that_only_another_column_suggests_come_with_a_warning(read, contents):
+    with pytest.warns(UserWarning, match="'x' has only values like .*thousands"):
+        assert read(contents)["x"][0] == 1234
+
+
+def test_a_lone_label_below_a_blank_row_is_data_and_a_sentence_is_a_note(read):
+    assert list(read("x,y\ncar,1\nbus,2\n\nwalk,\n")["x"]) == ["car", "bus", "walk"]
+    assert list(read("x,y\n1,1\n2,2\n\nProvisional,\n")["x"]) == [1, 2]
+    with pytest.warns(UserWarning, match="'Source: a survey'.* left out as a note"):
+        assert list(read("x,y\ncar,1\nbus,2\n\nSource: a survey,\n")["x"]) == ["car", "bus"]
 
 
 @pytest.mark.parametrize(

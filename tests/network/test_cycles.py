@@ -92,6 +92,7 @@ def test_a_fit_finds_a_feasible_start_and_its_standard_errors():
     hessian = differences(lambda x: likelihood.value_and_gradient(x)[1], fit.params.to_numpy())
     assert_allclose(fit.covariance(), np.linalg.inv(-hessian), rtol=1e-5)
     assert likelihood.value([1, 1.01, 1.8]) == -np.inf
+    assert_allclose(model.fit(data, start={"a": 1.5}).params, fit.params, rtol=1e-6)
 
 
 def test_mixing_averages_the_definition():

@@ -176,6 +176,13 @@ def test_an_infeasible_start_and_an_optimum_near_the_edge():
     assert fits[0].params.b == pytest.approx(-1.15, abs=0.02)
 
 
+@pytest.mark.parametrize("g", [-40, 40, 900])
+def test_scales_at_which_nothing_can_be_computed_are_no_start(g):
+    truth = {"b": -1, "c": -1, "g": 0.3}
+    model, trips = simulated("b * time + c", truth, scale="exp(g * time)")
+    assert_allclose(model.fit(trips, start={"g": g}).params, model.fit(trips).params, rtol=1e-5)
+
+
 def borlange(parameters=(), **options):
     known = reference("borlange_recursive_logit")
     turns, trips = (pd.read_csv(shared(f"data/borlange/{x}.csv")) for x in ("turns", "trips"))

@@ -182,3 +182,36 @@ def fit(links, turns=TURNS, utility="b * time", parameters=("b",), **options):
 def test_bad_input_is_named(call, message):
     with pytest.raises(nm.InputError, match=message):
         call()
+
+
+def test_a_closure_changes_the_count_of_exits():
+    graph, smaller = city(5), city(5)
+    smaller.remove_edge(7, 12)
+    whole, expected = (
+        nm.RecursiveLogit(x, "b * time - 0.3 * exits", ["b"]).at({"b": -1.5})
+        for x in (graph, smaller)
+    )
+    flows = expected.flows(DEMAND)
+    assert_allclose(whole.without([(7, 12, 0)]).flows(DEMAND)[flows.index], flows, rtol=1e-10)
+
+
+def test_a_scenario_is_saved_with_its_changes(tmp_path):
+    base = forecaster(city(5))
+    scenario = base.assign(time="time + 0.1").without([(7, 12, 0)]).assign([(0, 1, 0)], time=4)
+    for one in base, scenario:
+        one.save(tmp_path / "routes.json")
+        assert nm.load(tmp_path / "routes.json").flows(DEMAND).equals(one.flows(DEMAND))
+
+
+def test_simulated_trips_come_back_from_a_file_as_links_or_as_nodes(tmp_path):
+    model, demand = forecaster(city(5)), DEMAND[:4]
+    expected = model.path_probabilities(model.simulate(demand))
+    model.simulate(demand).to_csv(tmp_path / "trips.csv", index=False)
+    assert_allclose(model.path_probabilities(nm.read_table(tmp_path / "trips.csv")), expected)
+    nodes = model.simulate(demand, nodes=True)
+    assert_allclose(model.path_probabilities(nodes, node="node"), expected)
+
+
+def test_counts_under_another_name_are_pointed_out():
+    with pytest.warns(UserWarning, match="each row is one trip. If 'Trips' has"):
+        forecaster(city(5)).flows(DEMAND.rename(columns={"count": "Trips"}))
