@@ -14,7 +14,7 @@ import netmev as nm
 
 from .measure import machine, print_row, seconds
 
-ROWS, RUNS = 1_000_000, 5
+ROWS, RUNS = 1_000_000, 7
 
 
 def survey() -> pd.DataFrame:

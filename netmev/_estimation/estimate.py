@@ -78,9 +78,8 @@ def estimate(
 
 def _maximise(search: Search, method: str, resumed: bool) -> tuple[Iterate, Ending, Diagnosis]:
     likelihood = search.likelihood
-    point = search.at(search.best_x) if resumed else warm_start(search)
-    if method == "trust-constr" and len(point.x) and not search.exhausted:
-        point = trust_constr(search, point)
+    climb = trust_constr if method == "trust-constr" else None
+    point = search.at(search.best_x) if resumed else warm_start(search, climb)
     if isinstance(search, SecantSearch):
         enough = 0.3 if likelihood._quick_hessian else 1e-9
         point = newton(search, point, enough=enough * search.mean_weight).point

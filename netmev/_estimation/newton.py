@@ -24,6 +24,7 @@ _POLISHED = 1e-16
 _LEAST_DAMPING = 1e-11
 _CRAWL, _PATIENCE = 1e-5, 30  # a search that gains less, in so many iterations, is over
 _MOST_REJECTIONS = 30
+_HOPELESS = -30  # a step that loses so many times its predicted gain is past correcting
 _MOST_CORRECTIONS = 4
 
 
@@ -182,6 +183,21 @@ def _last_step(search: Search, point: Iterate, step: Floats, gain: float) -> Ite
     return Iterate(x, point.value + gain, point.gradient - point.curvature @ step, point.curvature)
 
 
+def _bent(search: Search, point: Iterate, step: Floats) -> Floats:
+    """Data pin down b mu far better than b, so the valley is a hyperbola. If the step raises the
+    scales by the part r, then db / (1 + r) changes b mu by as much as the local model meant to."""
+    constraints = search.constraints
+    if not constraints.is_scale.any():
+        return step
+    linear = search.linear & np.isinf(constraints.lower) & np.isinf(constraints.upper)
+    b = np.where(linear, point.x, 0)
+    pull = point.curvature @ b
+    if not (stiffness := pull @ b) > search.mean_weight:
+        return step
+    r = pull @ np.where(constraints.is_scale, step, 0) / stiffness
+    return np.where(linear, step / np.clip(1 + r, 0.5, 4), step)
+
+
 def _advance(
     search: Search,
     point: Iterate,
@@ -197,7 +213,7 @@ def _advance(
     solving again with that surprise bends the step back, for the price of a gradient.
     """
     noise = search.noise(point.value)
-    best, ratio = None, -np.inf
+    best, ratio, step = None, -np.inf, _bent(search, point, step)
     for attempt in range(_MOST_CORRECTIONS + 1):
         x = search.constraints.project(point.x + step, search.unit)
         if x is None:
@@ -207,7 +223,7 @@ def _advance(
         if not (trial.finite and achieved > ratio):
             break
         best, ratio = trial, achieved
-        if ratio > 0.75 or (ratio > 0.1 and trial.curvature.size):
+        if ratio < _HOPELESS or ratio > 0.75 or (ratio > 0.1 and trial.curvature.size):
             break
         step = model.step(
             factor, trial.gradient - point.gradient + point.curvature @ (x - point.x)

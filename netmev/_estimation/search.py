@@ -2,10 +2,11 @@
 
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._kernels.tables import Mode
 from .._likelihood.objective import Objective
 from .watcher import Watcher
@@ -59,6 +60,10 @@ class Search:
     def trial(self, likelihood: Objective, iterations: int) -> "Search":
         """A short, quiet search on the side."""
         return type(self)(likelihood, min(iterations, self.max_iterations))
+
+    @cached_property
+    def linear(self) -> Bools:
+        return self.likelihood._linear_parameters
 
     @property
     def exhausted(self) -> bool:

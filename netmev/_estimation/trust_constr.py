@@ -21,6 +21,8 @@ _MOST_DENSE = 150  # parameters and constraints
 
 def trust_constr(search: Search, start: Iterate) -> Iterate:
     """The best feasible iterate that it reaches."""
+    if not len(start.x) or search.exhausted:
+        return start
     constraints = search.constraints
     scale = diagonal_scale(search, start, search.mean_weight)
     best = latest = start

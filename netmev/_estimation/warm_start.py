@@ -1,5 +1,7 @@
 """Cheap ways to get near the optimum before the full search begins."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._arrays import Floats
@@ -11,19 +13,25 @@ _SAMPLES = 16, 6  # with many situations, the warm start fits one in this many
 _MOST_SIGNS = 6
 
 
-def warm_start(search: Search) -> Iterate:
+def warm_start(search: Search, climb: Callable[[Search, Iterate], Iterate] | None = None) -> Iterate:
+    """`climb` is for the way from far off, which with many situations lies within the sample."""
+
+    def near(search: Search) -> Iterate:
+        point = _choose_signs(search)
+        return climb(search, point) if climb else point
+
     likelihood = search.likelihood
     for every in _SAMPLES:
         if (sample := likelihood._thinned(every)) is None:
             continue
         rough = search.trial(sample, 30)
         rough.total_weight /= every
-        found = newton(rough, _choose_signs(rough), enough=1e-4 * rough.total_weight).point
+        found = newton(rough, near(rough), enough=1e-4 * rough.total_weight).point
         point = search.at(found.x)
         if point.finite and point.value >= likelihood._start_value:
             return point
         break
-    return _choose_signs(search)
+    return near(search)
 
 
 def _choose_signs(search: Search) -> Iterate:
@@ -60,7 +68,7 @@ def _choose_signs(search: Search) -> Iterate:
 def _fit_linear_part(search: Search, point: Iterate) -> Iterate:
     """Scales and shapes say nothing until the utilities do."""
     likelihood = search.likelihood
-    linear = likelihood._linear_parameters
+    linear = search.linear
     if linear.any() and not linear.all() and likelihood._exact_hessian:
         return newton(search, point, linear, enough=0.01 * search.total_weight).point
     return point

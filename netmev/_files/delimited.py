@@ -51,7 +51,7 @@ def cut(
     columns = None
     if delimiter == " ":
         if not quoted:
-            columns = fast.read(fast.single_spaced(data[start:]), 0, " ", types, mark)
+            columns = fast.read(*fast.single_spaced(data, start), " ", types, mark)
     elif not quoted or f'{delimiter} "'.encode() not in data:
         columns = fast.read(data, start, delimiter, types, mark)
     if columns is None:

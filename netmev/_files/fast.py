@@ -73,7 +73,7 @@ def _read(
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(memoryview(data)[start:]),
-            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=4 << 20),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 column_types=dict(zip(names, types, strict=True)),
@@ -113,11 +113,15 @@ def _with_leading_zeros(body: memoryview, delimiter: str, width: int, rows: int)
     return found | set(np.flatnonzero(np.bincount(np.searchsorted(ends, zeros) % width)).tolist())
 
 
-def single_spaced(body: bytes) -> bytes:
-    """With one space between fields, and none at the ends of a line."""
-    chars = np.frombuffer(b"\n" + body.replace(b"\t", b" ") + b"\n", np.uint8)
-    space, end = chars == ord(" "), chars == ord("\n")
-    spare = space[1:] & (space | end)[:-1]
-    if not spare.any() and not (space[:-1] & end[1:]).any():
-        return chars[1:-1].tobytes()
-    return chars[1:][~spare].tobytes().replace(b" \n", b"\n")[:-1]
+def single_spaced(data: bytes, start: int) -> tuple[bytes, int]:
+    """Text and the start of its rows, with one space between fields and none at a line's ends."""
+    blanks = (  # line ends and tabs count too
+        np.frombuffer(data, np.uint8, min(_BLOCK + 1, len(data) - at), at) <= ord(" ")
+        for at in range(start - 1, len(data), _BLOCK)
+    )
+    if b"\t" not in data and data[-1:] != b" " and not any((x[1:] & x[:-1]).any() for x in blanks):
+        return data, start
+    chars = np.frombuffer(b"\n" + data[start:].replace(b"\t", b" ") + b"\n", np.uint8)
+    space = chars == ord(" ")
+    spare = space[1:] & (space | (chars == ord("\n")))[:-1]
+    return chars[1:][~spare].tobytes().replace(b" \n", b"\n")[:-1], 0
