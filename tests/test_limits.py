@@ -62,6 +62,15 @@ def test_its_remedy_fits(gigabyte):
     assert len(logit().predict(market(50), top=2)) == 100
 
 
+def test_own_elasticities_in_a_long_cycle_are_counted(gigabyte):
+    ring = [("r", "n0")] + [(f"n{k}", x) for k in range(6000) for x in (k, f"n{(k + 1) % 6000}")]
+    network = nm.Network.from_arcs(
+        pd.DataFrame(ring, columns=["parent", "child"]).assign(alpha=0.5), 1.5
+    )
+    with pytest.raises(MemoryError, match="Own elasticities in these cycles"):
+        nm.Model("x", [], network=network).at({}).own_elasticities(market(size=6000), "x")
+
+
 def test_the_factors_of_a_road_network_are_counted(monkeypatch):
     monkeypatch.setattr("netmev._memory._ALWAYS_FITS", 0)
     monkeypatch.setattr("netmev._memory.available_bytes", lambda: 1e5)

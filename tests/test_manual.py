@@ -17,7 +17,10 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     [code], [shown] = (blocks(ROOT / "README.md", language) for language in ("python", "text"))
     exec(code, {})
     printed = capsys.readouterr().out
-    assert re.sub(r"\d+ iterations", "", printed) == re.sub(r"\d+ iterations", "", shown)
+    ours, theirs = (re.split(r"(\d+\.\d+)", re.sub(r"\d+ iter", "", x)) for x in (printed, shown))
+    assert ours[::2] == theirs[::2]
+    for one, other in zip(ours[1::2], theirs[1::2], strict=True):  # rounding may fall either way
+        assert abs(int(one.replace(".", "")) - int(other.replace(".", ""))) <= 1
 
 
 @pytest.mark.parametrize(

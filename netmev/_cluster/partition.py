@@ -57,6 +57,8 @@ def loglikelihood(params: pd.Series, own: Compiled) -> float:
 
 
 def bind(solver: str, start: pd.Series, own: Compiled) -> Likelihood:
+    if own.engine.structure.cycles is not None:
+        loglikelihood(start, own)  # a start that diverges is refused here, and mended for all
     if own.simulator is None:
         return Likelihood(own.engine, solver, start)
     return MixedLikelihood(own.simulator, start)

@@ -13,7 +13,9 @@ _SAMPLES = 16, 6  # with many situations, the warm start fits one in this many
 _MOST_SIGNS = 6
 
 
-def warm_start(search: Search, climb: Callable[[Search, Iterate], Iterate] | None = None) -> Iterate:
+def warm_start(
+    search: Search, climb: Callable[[Search, Iterate], Iterate] | None = None
+) -> Iterate:
     """`climb` is for the way from far off, which with many situations lies within the sample."""
 
     def near(search: Search) -> Iterate:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Floats, Ints
 from .._errors import InputError, show
+from .._kernels import _core
 from .._kernels.tables import Mode, Request, Slope
 from .._labels import as_list, is_list, locate
 from .._memory import require_memory
@@ -79,6 +80,10 @@ class Responses:
 
     def own(self, by_situation: bool) -> pd.Series | pd.DataFrame:
         self._require_own_slope()
+        if (cycles := self._market.engine.structure.cycles) is not None:
+            threads = min(len(self._market.engine.layout), _core.thread_count())
+            size = 40.0 * threads * np.diff(cycles.ends).sum()
+            require_memory(size, "Own elasticities in these cycles", "Ask for some with `of=`.")
         request = Request(Mode.OWN, slope=Slope.AFTER)
         if by_situation:
             return self._by_situation(request)
