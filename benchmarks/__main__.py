@@ -19,6 +19,7 @@ PAGE = ROOT / "docs/performance.md"
 SECTIONS = [
     "peers",
     "estimation",
+    "limit",
     "applications",
     "scaling",
     "forecasting",

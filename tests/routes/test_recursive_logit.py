@@ -183,9 +183,11 @@ def test_scales_at_which_nothing_can_be_computed_are_no_start(g):
     assert_allclose(model.fit(trips, start={"g": g}).params, model.fit(trips).params, rtol=1e-5)
 
 
-def borlange(parameters=(), **options):
+def borlange(parameters=(), every=1, **options):
     known = reference("borlange_recursive_logit")
     turns, trips = (pd.read_csv(shared(f"data/borlange/{x}.csv")) for x in ("turns", "trips"))
+    destination = trips.groupby("trip").link.transform("last")
+    trips = trips[destination.isin(destination.unique()[::every])]
     model = nm.RecursiveLogit(
         turns, known["utility"], [*known["estimates"], *parameters], **options
     )
@@ -202,6 +204,7 @@ def test_borlange():
 
 
 def test_the_nested_model_fits_borlange_better():
-    fit, known = borlange(["g_exits"], scale="exp(g_exits * exits)")
+    """On an eighth of the destinations. The benchmark fits them all."""
+    fit = borlange(["g_exits"], 8, scale="exp(g_exits * exits)")[0]
     assert fit.converged
-    assert fit.loglikelihood > known["loglikelihood"] + 50
+    assert fit.loglikelihood > borlange(every=8)[0].loglikelihood + 2

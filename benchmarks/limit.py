@@ -1,0 +1,44 @@
+"""The main kernel beside what the hardware allows: python -m benchmarks.limit"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from statistics import median
+
+import numpy as np
+
+from .designs import SHAPES, simulate
+from .measure import THREADS, in_new_process, machine, print_row, seconds
+
+SIZE, ATTRIBUTES = 500_000, 6
+ARC_BYTES = 4 + 1 + 8  # its nest, its row in the tile, and its log share
+
+
+def measure(name: str) -> list[str]:
+    design = simulate(name, SIZE)
+    arcs, likelihood = len(design.arcs), design.model().bind(design.data())
+    truth = np.array([design.truth[parameter] for parameter in likelihood.names])
+    size = 8 * ATTRIBUTES * SIZE + ARC_BYTES * arcs
+    memory, exponents = (np.array_split(np.full(n, -0.5), THREADS) for n in (size // 8, arcs))
+    results = [np.exp(x) for x in exponents]
+    with ThreadPoolExecutor(THREADS) as pool:
+        calls = [
+            lambda: list(pool.map(np.max, memory)),
+            lambda: list(pool.map(np.exp, exponents, results)),
+            partial(likelihood.value_and_gradient, truth),
+        ]
+        # The best of three, since a call first competes with the last one's spinning threads.
+        times = np.array([[min(seconds(f) for _ in range(3)) for f in calls] for _ in range(15)])
+    return [
+        name,
+        f"{size / arcs:.0f}",
+        *(f"{1e3 * median(column):.1f} ms" for column in times.T),
+        f"{median(times[:, 2] / times[:, :2].max(axis=1)):.1f}",
+    ]
+
+
+if __name__ == "__main__":
+    print(machine())
+    columns = "Bytes an arc", "Reading them", "One exp an arc", "Value and gradient"
+    print_row(f"{SIZE:,} alternatives", *columns, "Over the limit", heading=True)
+    for shape in SHAPES:
+        print_row(*in_new_process(measure, shape))
