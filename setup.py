@@ -31,7 +31,7 @@ DIRECTIVES = {
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 AVX2 = ["-mavx2", "-mfma"]
 X86_SETS = {"avx2": AVX2, "avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]}
-SCALAR_SOURCES = ["dispatch", "factor", "prune", "runs", "sweep"]
+SCALAR_SOURCES = ["dispatch", "factor", "prune", "runs", "sweep", "text"]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 

@@ -337,6 +337,9 @@ void nm_hash_runs(int64_t runs, const int64_t *start, const char *items, int64_t
 void nm_check_runs(int64_t runs, const int64_t *start, const char *items, int64_t size,
                    int64_t *leader);
 
+/* Whether a field of delimited text, other than the first, starts with 0 and a digit or an x. */
+int nm_has_leading_zero(int64_t size, const uint8_t *text, uint8_t delimiter);
+
 /* The pattern of the factors of a matrix with the given rows. Returns its `index`, for the caller
  * to free, or NULL when memory runs out. */
 int32_t *nm_fill(const nm_pattern *matrix, int64_t *start, int64_t *diagonal);

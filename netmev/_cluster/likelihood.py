@@ -35,6 +35,7 @@ class _Facts:
     exact_hessian: bool
     quick_hessian: bool
     flat: float
+    stalled_gain: float
     description: Description
 
 
@@ -57,6 +58,7 @@ class ClusterLikelihood(Objective):
         self._exact_hessian = all(x.exact_hessian for x in facts)
         self._quick_hessian = all(x.quick_hessian for x in facts)
         self._flat = max(x.flat for x in facts)
+        self._stalled_gain = facts[0].stalled_gain
         self._facts, self._masks = facts, np.zeros((3, len(self._start)), bool)
         for place, own in zip(self._places, facts, strict=True):
             self._masks[:, place] |= own.masks
@@ -201,5 +203,5 @@ def _call(method: str, options: tuple[Any, ...], first: Any, own: Likelihood) ->
 
 def _facts(own: Likelihood) -> _Facts:
     masks = np.array([own._arc_parameters, own._linear_parameters, own._spreads])
-    hessian = own._exact_hessian, own._quick_hessian, own._flat
+    hessian = own._exact_hessian, own._quick_hessian, own._flat, own._stalled_gain
     return _Facts(own._start_value, own._weights, masks, *hessian, own._describe())

@@ -134,7 +134,7 @@ def newton(
         values.append(point.value)
         if len(values) > _PATIENCE and point.value - values[-_PATIENCE] < _CRAWL * weight:
             step, gain = model.step(model.factor(0))
-            return Outcome(point, gain < _CRAWL * weight, step)
+            return Outcome(point, gain < search.likelihood._stalled_gain * weight, step)
         for _ in range(_MOST_REJECTIONS):
             factor = model.factor(damping)
             step, gain = model.step(factor)
@@ -170,7 +170,8 @@ def newton(
                 point = trial
                 break
         else:
-            return Outcome(point, False, step)
+            step, gain = model.step(model.factor(0))
+            return Outcome(point, gain < search.likelihood._stalled_gain * weight, step)
         search.count("newton")
     return Outcome(point, True, step)
 

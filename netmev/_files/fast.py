@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from .._kernels import _core
 from .grid import Row
 
 _INTEGER = re.compile(r"|NA|0|-?[1-9][0-9]{0,17}")
@@ -96,6 +97,8 @@ def _with_leading_zeros(body: memoryview, delimiter: str, width: int, rows: int)
     chars, found = np.frombuffer(body, np.uint8), set()
     if re.match(rb"0[0-9xX]", body):
         found.add(0)
+    if not _core.has_leading_zero(chars, ord(delimiter)):
+        return found
     places = []
     for start in range(0, len(chars), _BLOCK):
         block = chars[start : start + _BLOCK + 2]
@@ -104,8 +107,6 @@ def _with_leading_zeros(body: memoryview, delimiter: str, width: int, rows: int)
         goes_on = (after - np.uint8(ord("0")) < 10) | (after | 32 == ord("x"))
         places.append(start + 1 + np.flatnonzero((block[1:-1] == ord("0")) & starts & goes_on))
     zeros = np.concatenate(places)
-    if not len(zeros):
-        return found
     ends = np.flatnonzero((chars == ord(delimiter)) | (chars == ord("\n")))
     regular = len(ends) + (chars[-1] != ord("\n")) == rows * width
     if not regular or (chars[ends[width - 1 :: width]] != ord("\n")).any():

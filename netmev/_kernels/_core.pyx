@@ -112,6 +112,10 @@ def check_runs(start, column, leader):
     nm_check_runs(len(leader), longs(start), <char *>octets(items), column.itemsize, longs(leader))
 
 
+def has_leading_zero(text, uint8_t delimiter):
+    return bool(nm_has_leading_zero(len(text), octets(text), delimiter))
+
+
 def sweep(start, child, p, bint transpose, double[:, ::1] x):
     """Solves (I - P) x = x or its transpose in place."""
     if x.shape[0] and x.shape[1]:

@@ -212,6 +212,7 @@ cdef extern from "netmev.h" nogil:
     int64_t nm_padded(int64_t)
     const nm_kernels *nm_supported_kernels(int)
     int nm_prune(const nm_network *, int64_t, const int64_t *, const int32_t *, int, nm_pruned *)
+    int nm_has_leading_zero(int64_t, const uint8_t *, uint8_t)
     void nm_hash_runs(int64_t, const int64_t *, const char *, int64_t, uint64_t *)
     void nm_check_runs(int64_t, const int64_t *, const char *, int64_t, int64_t *)
     int32_t *nm_fill(const nm_pattern *, int64_t *, int64_t *)

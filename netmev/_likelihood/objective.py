@@ -42,6 +42,7 @@ class Objective(ABC):
     _exact_hessian = True  # whether every step can afford one
     _quick_hessian = False  # if not: whether it costs only a few gradients
     _flat = 1e-10  # a scaled curvature below this is within the Hessian's error
+    _stalled_gain = 1e-5  # a search that gets no further has converged, if it predicts less
     _parameters: Parameters
     _constraints: Constraints
     _start: Floats

@@ -10,6 +10,7 @@ from .._kernels.tables import Mode
 from .._likelihood.likelihood import GRADIENT_FLOOR, Likelihood
 from .._likelihood.objective import Description
 from .._likelihood.variables import Point
+from .distributions import CensoredNormal
 from .expansion import Mixing
 from .integrals import DRAWS_LOCK, Lanes, set_draws
 from .simulator import Simulator
@@ -25,6 +26,8 @@ class MixedLikelihood(Likelihood):
     def __init__(self, simulator: Simulator, start: pd.Series) -> None:
         self._simulator = simulator
         self._quick_hessian = simulator.has_logit_lanes
+        if any(isinstance(x, CensoredNormal) for x in simulator.mixing.random.values()):
+            self._stalled_gain = 0.1  # each censored draw is a small kink, and the peak is on some
         self._simulation: tuple[float, float] | None = None  # error and bias, if measured afresh
         self._stand_in: tuple[Floats, Floats] | None = (
             None  # a point, and another estimator's scores

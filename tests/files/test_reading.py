@@ -83,6 +83,13 @@ def test_thousands_that_only_another_column_suggests_come_with_a_warning(read, c
         assert read(contents)["x"][0] == 1234
 
 
+@pytest.mark.parametrize("row", [*range(1021, 1026), 2999])
+def test_one_leading_zero_far_down_the_file_keeps_its_column_as_text(read, row):
+    lines = ["1,2\n"] * 3000
+    lines[row] = "1,02\n"
+    assert read("x,y\n" + "".join(lines))["y"][row] == "02"
+
+
 def test_a_lone_label_below_a_blank_row_is_data_and_a_sentence_is_a_note(read):
     assert list(read("x,y\ncar,1\nbus,2\n\nwalk,\n")["x"]) == ["car", "bus", "walk"]
     assert list(read("x,y\n1,1\n2,2\n\nProvisional,\n")["x"]) == [1, 2]

@@ -162,6 +162,12 @@ def test_constants_by_contraction_reproduce_the_samples_shares(nested):
     )
 
 
+def test_a_censored_taste_converges_on_the_kinks_of_its_draws():
+    with pytest.warns(nm.EstimationWarning, match="Too few draws"):
+        fit = published.train_model(4).fit(published.train_data()[0], progress=False)
+    assert fit.converged and np.isfinite(fit.std_errors()).all()
+
+
 def test_trains_table():
     """He reports -3483 for the recursion, and hold-out probabilities of 0.374 and 0.568."""
     past, last, chosen = published.train_data()
