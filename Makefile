@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard src_c/* netmev/_kernels/*.pyx netmev/_kernels/*.px[di])
 
-.PHONY: install suitesparse test sanitize lint demo bench clean
+.PHONY: install suitesparse test test-all sanitized-build sanitize lint demo bench clean
 
 install: .venv/installed
 
@@ -13,6 +13,10 @@ install: .venv/installed
 	touch $@
 
 test: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --quick
+
+# Also the other two thirds of the property tests' seeds, and the tests marked slow.
+test-all: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The kernels' tests again, on a build with bounds checks and sanitizers. It needs GCC.
@@ -21,9 +25,11 @@ KERNEL_TESTS := tests/kernels tests/likelihood/test_random_graphs.py tests/netwo
 	tests/forecast/test_responses.py tests/forecast/test_solution.py \
 	tests/mixing/test_likelihood.py tests/mixing/test_draws.py tests/routes \
 	-k "not (migration or swissmetro or borlange or shared_draws or no_bit)"
-sanitize: install
+sanitized-build: install
 	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1"
 	NETMEV_SANITIZE=1 $(BIN)/python setup.py -q build --force --build-lib $(SANITIZED) --build-temp $(SANITIZED)/objects
+
+sanitize: sanitized-build
 	PYTHONPATH=$(SANITIZED) ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest -q -n 2 --dist worksteal --capture=sys -o pythonpath="$(SANITIZED) ." --sanitized $(KERNEL_TESTS)

@@ -18,24 +18,35 @@ gc.set_threshold(50_000)  # the imported packages make each full collection slow
 
 def pytest_addoption(parser):
     parser.addoption("--sanitized", action="store_true", help="require that build; fewer cases")
+    parser.addoption("--quick", action="store_true", help="a third of the seeds; none marked slow")
 
 
 def pytest_collection_modifyitems(config, items):
-    """The sanitizers are slow: they see one case of each test, but all on each vector width."""
-    if not config.getoption("sanitized"):
-        return
-    from netmev._kernels import _core
-
-    if b"__asan_init" not in Path(_core.__file__).read_bytes():
-        raise pytest.UsageError(f"{_core.__file__} was built without the sanitizers.")
     cases = {}
     for item in items:
         cases.setdefault((item.path, item.originalname), []).append(item)
-    items[:] = [
-        item
-        for own in cases.values()
-        for item in (own if "instruction_set" in own[0].fixturenames else own[-1:])
-    ]
+    if config.getoption("sanitized"):
+        from netmev._kernels import _core
+
+        if b"__asan_init" not in Path(_core.__file__).read_bytes():
+            raise pytest.UsageError(f"{_core.__file__} was built without the sanitizers.")
+        items[:] = [item for own in cases.values() for item in sanitized(own)]
+    elif config.getoption("quick"):
+        items[:] = [item for own in cases.values() for item in quick(own)]
+
+
+def sanitized(cases):
+    """The sanitizers are slow: they see one case of each test, but all on each vector width."""
+    return cases if "instruction_set" in cases[0].fixturenames else cases[-1:]
+
+
+def quick(cases):
+    if cases[0].get_closest_marker("slow"):
+        return []
+    if "seed" not in cases[0].fixturenames:
+        return cases
+    seeds = list(dict.fromkeys(case.callspec.params["seed"] for case in cases))
+    return [case for case in cases if case.callspec.params["seed"] in seeds[::-3]]
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])

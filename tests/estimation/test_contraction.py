@@ -58,6 +58,7 @@ def test_in_a_network_shares_match_and_the_gradient_is_total():
     assert_allclose(fit.shares(data), frame.groupby("id").n.sum() / frame.n.sum())
 
 
+@pytest.mark.slow
 def test_standard_errors_equal_the_estimators_response_to_the_counts():
     """At expected counts, the covariance is sum_i n_i (d estimate / d n_i)(d estimate / d n_i)'."""
     frame = market(nm.Network.cross_nested(NESTS, 3), situations=4).assign(n=lambda f: 500 * f.p)

@@ -116,6 +116,7 @@ def test_the_derivative_of_the_logsum_is_the_probability(seed):
     assert_allclose(jacobian, jacobian.T, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_large_situation_on_every_vector_width(instruction_set):
     case = random_case(5, alternatives=40_000, nests=30, situations=1)
     forecaster, data = case.model().at(case.params), case.data()

@@ -143,6 +143,7 @@ def test_em_for_latent_classes_climbs_to_the_maximum(lanes, monkeypatch):
     assert fit.history.loglikelihood.is_monotonic_increasing
 
 
+@pytest.mark.slow
 def test_constants_by_contraction_reproduce_the_samples_shares(nested):
     options = {
         "network": nm.Network.nested({"a": [0, 1]}),
