@@ -15,6 +15,8 @@ Ints = NDArray[Any]
 Bools = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 
+_GLANCE = 4
+
 
 def starts(sizes: Ints) -> Ints:
     """Where each run begins, followed by the total."""
@@ -64,6 +66,11 @@ def group_runs(columns: Sequence[NDArray[Any]], begin: Ints) -> tuple[Ints, Ints
     if len(own) < 2:
         return own, own
     columns, hashes = [np.ascontiguousarray(x) for x in columns], np.zeros(len(own), np.uint64)
+    if begin[-1] > 8 * _GLANCE * len(own):  # long runs may all differ in their first items
+        sizes = np.minimum(np.diff(begin), _GLANCE)
+        heads = ranges(begin[:-1], sizes)
+        if len(group_runs([x[heads] for x in columns], starts(sizes))[1]) == len(own):
+            return own, own
     for column in columns:
         _core.hash_runs(begin, column, hashes)
     proposed = pd.factorize(hashes)[0]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Ints, first_of_each
+from .._arrays import Ints
 from .._errors import InputError, counted, require_type, show
 from .._expressions.nodes import ONE
 from .._kernels.tables import Level
@@ -28,6 +28,7 @@ from .choices import expression, require_amounts, require_constant, with_choices
 from .columns import Column
 from .file_keys import align_keys, restore_na
 from .layout import Layout
+from .offers import long_tables, with_offers
 from .scenarios import with_columns, with_withdrawn
 from .scope import Scope
 from .tables import Choices, Table, Tables
@@ -116,7 +117,7 @@ class ChoiceData:
             offered = key_of(frames["offers"], alternative, "offers")
             rows = frames["offers"].index
             which = locate(offered, keys, "`offers`", "`alternatives`", rows, from_file)
-            tables, _ = _with_offers(
+            tables, _ = with_offers(
                 tables, frames["offers"], situation_of["offers"], which, "offers"
             )
         for table in (Table.SITUATIONS, Table.CHOICES):
@@ -171,40 +172,34 @@ class ChoiceData:
         """
         frame = snapshot(frame, "frame")
         align_keys([frame], [alternative, situation], person)
-        situation_of, situations = factorize(key_of(frame, situation, "frame"))
-        alternative_of, alternatives = factorize(key_of(frame, alternative, "frame"))
+        tables, order = long_tables(
+            frame, key_of(frame, situation, "frame"), key_of(frame, alternative, "frame")
+        )
         if is_from_file(frame):
-            warn_of_lookalikes(alternatives, alternative)
-        tables = Tables.complete(alternatives, situations)
-        tables, order = _with_offers(tables, frame, situation_of, alternative_of, "frame")
+            warn_of_lookalikes(tables.alternatives, alternative)
         tables = _with_keys(tables, situation, alternative, available)
-        persons = None if person is None else key_of(frame, person, "frame")
-        if persons is not None:
-            differs = persons != persons[first_of_each(situation_of)[situation_of]]
+
+        persons = None
+        if person is not None:
+            by_offer = key_of(frame, person, "frame")
+            by_offer = by_offer if order is None else by_offer[order]
+            persons = by_offer[tables.menu_start[:-1]]
+            situation_of = tables.menu.repeat(np.diff(tables.menu_start))
+            differs = by_offer != persons[situation_of]
             require_constant(differs, situation_of, tables, f"The person {show(person)}")
         if chosen is None:
-            return cls(
-                without_choices(
-                    tables,
-                    weight,
-                    None if persons is None else persons[first_of_each(situation_of)],
-                )
-            )
+            return cls(without_choices(tables, weight, persons))
 
-        amounts = Column(column_of(frame, chosen, "frame"), chosen).numbers
-        amounts, index = (
-            (amounts, frame.index) if order is None else (amounts[order], frame.index[order])
-        )
+        column = Column(column_of(frame, chosen, "frame"), chosen)
+        offers, amounts = column.nonzero(order)
         if np.isnan(amounts).any():
-            ignored = np.isnan(amounts) & ~Scope(Layout.of(tables)).in_use(Level.OFFER)
-            amounts = np.where(ignored, 0, amounts)
+            kept = ~np.isnan(amounts) | Scope(Layout.of(tables)).in_use(Level.OFFER)[offers]
+            offers, amounts = offers[kept], amounts[kept]
+        index = frame.index[offers if order is None else order[offers]]
         require_amounts(amounts, index, f"Column {show(chosen)}")
-        counting = np.flatnonzero(amounts > 0)
-        rows = counting if order is None else order[counting]
-        made = Choices(
-            frame.index[rows], situation_of[rows], alternative_of[rows], amounts[counting]
-        )
-        return cls(with_choices(tables, made, weight, None if persons is None else persons[rows]))
+        within = np.searchsorted(tables.menu_start, offers, side="right") - 1
+        made = Choices(index, within, tables.offer_alternative[offers].astype(np.int64), amounts)
+        return cls(with_choices(tables, made, weight, None if persons is None else persons[within]))
 
     @classmethod
     def from_wide(
@@ -282,37 +277,6 @@ def _situations(
         )
         for name, wanted in keys.items()
     }
-
-
-def _with_offers(
-    tables: Tables, frame: pd.DataFrame, situation: Ints, alternative: Ints, name: str
-) -> tuple[Tables, Ints | None]:
-    """Gives each situation a menu of its own. Also returns the frame's rows in the menus' order,
-    unless they are in it."""
-    keys = situation * len(tables.alternatives)
-    keys += alternative
-    order, repeats = None, np.zeros(0, np.intp)
-    if not (keys[1:] > keys[:-1]).all():
-        order = np.argsort(keys)
-        situation, alternative = situation[order], alternative[order]
-        repeats = np.flatnonzero(np.diff(keys[order]) == 0)
-    if len(repeats):
-        raise InputError(
-            f"`{name}` has {counted(len(repeats), 'duplicate row')}"
-            f" ({Layout.of(tables).name_rows(situation[repeats], alternative[repeats])})."
-            " Each pair of situation and alternative may appear once."
-        )
-    tables.columns.add_frame(Table.OFFERS, frame, order)
-    count = len(tables.situations)
-    return (
-        replace(
-            tables,
-            menu=np.arange(count),
-            menu_start=np.searchsorted(situation, np.arange(count + 1)),
-            offer_alternative=alternative.astype(np.int32),
-        ),
-        order,
-    )
 
 
 def _with_keys(tables: Tables, situation: Any, alternative: Any, available: Any) -> Tables:

@@ -83,6 +83,14 @@ class Column:
             np.where(infinite, np.nan, numbers) if infinite.any() else numbers
         )
 
+    def nonzero(self, order: Ints | None) -> tuple[Ints, Floats]:
+        """Where `numbers`, taken in the given order, is not zero; and its values there."""
+        plain = isinstance(self.series.dtype, np.dtype) and self.series.dtype.kind in "biu"
+        values = self.series.to_numpy() if plain else self.numbers
+        values = values if order is None else values[order]
+        rows = np.flatnonzero(values != 0)
+        return rows, values[rows].astype(np.float64)
+
     @cached_property
     def is_exact(self) -> bool:
         """Whether `numbers` tells all its values apart. Long integer identifiers do not fit."""

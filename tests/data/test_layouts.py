@@ -60,6 +60,36 @@ def test_wide_with_an_expression_for_each_alternative_equals_long(count):
     assert separate.bind(from_wide)._engine.program.dense < 6
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        range(12),
+        range(11, -1, -1),
+        [1, 0, 2, 4, 3, 5, 7, 6, 8, 10, 9, 11],
+        [0, 1, 2, 6, 7, 8, 3, 4, 5, 9, 10, 11],
+        [0, 1, 3, 5, 7, 8, 9, 10],  # two a situation, but not the same two
+        [0, 1, 2, 3, 7, 8, 9, 10, 11],
+    ],
+)
+def test_a_long_frame_that_is_a_full_grid_or_nearly(rows):
+    frame = pd.DataFrame({"s": np.repeat([2, 5, 6, 9], 3), "id": [3, 7, 8] * 4})
+    frame = frame.assign(x=np.sin(frame.index), n=[0, 2, 0, 1, 0, 0, 0, 0, 1, 1, 3, 0]).iloc[rows]
+    data = nm.ChoiceData.from_long(frame, situation="s", alternative="id", chosen="n")
+    model, log_p = nm.Model("b * x", ["b"]), frame.groupby("s").x.transform(log_softmax)
+    assert model.loglikelihood(data, {"b": 1}) == pytest.approx(frame.n @ log_p, rel=1e-14)
+    predicted = model.at({"b": 1}).predict(data)
+    assert predicted.iloc[:, :2].to_numpy().tolist() == sorted(frame[["s", "id"]].values.tolist())
+
+
+def test_long_runs_that_begin_alike_are_compared_to_their_ends():
+    runs = np.arange(4)[:, None] + np.zeros(50)
+    begin = 50 * np.arange(5)
+    assert _arrays.group_runs([runs.ravel()], begin)[0].tolist() == [0, 1, 2, 3]
+    runs[2:] = runs[:2]
+    runs[3, -1] = 9
+    assert _arrays.group_runs([runs.ravel()], begin)[0].tolist() == [0, 1, 0, 2]
+
+
 def test_identical_situations_are_solved_once():
     frame = pd.DataFrame(
         {"x": np.resize([1.0, 2, 3], 600), "unused": range(600), "c": np.resize([0, 1], 600)}
