@@ -21,8 +21,8 @@ test-all: install
 
 # The kernels' tests again, on a build with bounds checks and sanitizers. It needs GCC.
 SANITIZED := $(CURDIR)/build/sanitized
-KERNEL_TESTS := tests/kernels tests/likelihood/test_random_graphs.py tests/network/test_cycles.py \
-	tests/forecast/test_responses.py tests/forecast/test_solution.py \
+KERNEL_TESTS := tests/kernels tests/likelihood/test_random_graphs.py tests/likelihood/test_fast_paths.py \
+	tests/network/test_cycles.py tests/forecast/test_responses.py tests/forecast/test_solution.py \
 	tests/mixing/test_likelihood.py tests/mixing/test_draws.py tests/routes \
 	-k "not (migration or swissmetro or borlange or shared_draws or no_bit)"
 sanitized-build: install

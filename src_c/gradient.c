@@ -99,14 +99,21 @@ static void sweep_adjoint(situation *s)
     }
 }
 
+/* By nest: the factor that turns the first pass's exp(y - shift) into P. */
+static double *normalisers(const situation *s)
+{
+    for (int64_t k = 0; k < s->nests; k++)
+        s->spare[k] = s->span->scale[k].shift - s->scale[k].shift;
+    exp_in_place(s->spare, s->nests);
+    return s->spare;
+}
+
 /* The terms in omega_k P_kj, from the moments that value iteration summed. */
 static void gradient_from_moments(situation *s, double *dense)
 {
     span *all = s->span;
     const int utility = s->job->program.dense;
-    double *to_P = s->spare;
-    for (int64_t k = 0; k < s->nests; k++) to_P[k] = all->scale[k].shift - s->scale[k].shift;
-    exp_in_place(to_P, s->nests);
+    const double *to_P = normalisers(s);
     clear(dense, s->width);
     for (int64_t k = 0; k < s->nests; k++) {
         const double *moment = all->moment + k * s->moments, weight = s->omega[k] * to_P[k];

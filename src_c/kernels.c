@@ -21,6 +21,7 @@
 #include "lane_network.c"
 #include "panel.c"
 #include "survey.c"
+#include "abreast.c"
 #include "solve.c"
 #include "route_solves.c"
 #include "route_values.c"

@@ -117,6 +117,13 @@ typedef struct {
     const int32_t *parents; /* (nodes): how many */
 } nm_survey;
 
+/* The arcs into the alternatives, by parent, where all situations share one graph. */
+typedef struct {
+    const int64_t *start; /* (nests + 1); NULL when they do not */
+    const int32_t *row;
+    const double *a, *b;
+} nm_abreast;
+
 /* One graph for each distinct choice set: its alternatives and the nests above them.
  * Nests are numbered in topological order from 0, the root; those of a cycle are consecutive.
  * A *link* is an arc between nests.
@@ -139,6 +146,7 @@ typedef struct {
     const int32_t *cycle_ends; /* NULL in an acyclic network */
     nm_pattern cycle_pattern;
     nm_survey survey;
+    nm_abreast abreast;
 } nm_graphs;
 
 /* A *cell* is a row that was chosen, with the weighted number of times. */

@@ -194,7 +194,7 @@ static int prepare_situation(situation *s, int64_t index, int split, const nm_su
     for (int64_t cell = 1; cell <= s->cells; cell++) s->cell_start[cell] = before[cell] - before[0];
     for (int64_t k = 0; k < s->nests; k++)
         s->scale[k] = (nest_scale){variable_value(s, s->scale_variable[k]), -DBL_MAX};
-    find_center(s, ws);
+    if (!s->abreast) find_center(s, ws);
     return 1;
 }
 

@@ -81,18 +81,13 @@ INLINE vec vinverse(vec x)
 /* exp(x - n log 2) for the nearest n: a Chebyshev fit of degree 11. */
 INLINE vec exp_reduced(vec x, vec n)
 {
-    vec r = x - n * LN2_HIGH - n * LN2_LOW;
+    const vec r = x - n * LN2_HIGH - n * LN2_LOW, r2 = r * r; /* in pairs, for a short chain */
     vec p = r * 0x1.af38a9b0ec855p-26 + 0x1.289185613a3d6p-22;
-    p = p * r + 0x1.71de0dae63bb3p-19;
-    p = p * r + 0x1.a019b90d2ae7ap-16;
-    p = p * r + 0x1.a01a01a7c41d5p-13;
-    p = p * r + 0x1.6c16c1788bd90p-10;
-    p = p * r + 0x1.11111111109b3p-7;
-    p = p * r + 0x1.5555555553d63p-5;
-    p = p * r + 0x1.5555555555556p-3;
-    p = p * r + 0x1.0000000000001p-1;
-    p = p * r + 1.0;
-    return p * r + 1.0;
+    p = p * r2 + (r * 0x1.71de0dae63bb3p-19 + 0x1.a019b90d2ae7ap-16);
+    p = p * r2 + (r * 0x1.a01a01a7c41d5p-13 + 0x1.6c16c1788bd90p-10);
+    p = p * r2 + (r * 0x1.11111111109b3p-7 + 0x1.5555555553d63p-5);
+    p = p * r2 + (r * 0x1.5555555555556p-3 + 0x1.0000000000001p-1);
+    return (p * r2 + r) + 1.0;
 }
 
 /* exp of a shifted exponent: x is at most 700, and below -707 the result is 0. */

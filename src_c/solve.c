@@ -44,7 +44,8 @@ static void second_pass(void *context, int index, int thread)
         clear(part->B, s->nests * s->stride);
         if (index || s->job->renumber) clear(part->H, s->stride * s->stride);
     }
-    for (int64_t first = part->first; first < part->last; first += NM_TILE) {
+    if (s->abreast) take_second_moments(s);
+    for (int64_t first = part->first; !s->abreast && first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
         load_records(s, s->workspace[thread]);
         weigh_arcs(t, s->scale);
@@ -103,7 +104,8 @@ static void solve(situation *s, int64_t index, int split, nm_sums *sums)
     const nm_job *job = s->job;
     s->sums = sums;
     if (!prepare_situation(s, index, split, sums)) return;
-    each_span(s, sum_leaves);
+    if (s->abreast) take_leaf_sums(s);
+    else each_span(s, sum_leaves);
     sweep_values(s);
     if (s->W[0] == -INFINITY) s->workspace[0]->flags |= NM_EMPTY_SITUATION;
     if (job->logsum) job->logsum[index] = s->V[0] + s->center[job->program.dense];
@@ -119,6 +121,7 @@ static int begin(situation *s, const nm_job *job, int64_t last, nm_workspace **w
     size_records(s, job);
     s->workspace = ws;
     s->threads = threads;
+    s->abreast = NULL;
     for (int i = 0; i < threads; i++)
         if (!prepare_workspace(s, ws[i], last)) return 0;
     s->local = ws[0]->local;
@@ -136,6 +139,8 @@ static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm
     else if (job->graphs.survey.nests && job->mode <= NM_HESSIAN && !job->offset && !job->weight &&
              !job->by_cell && !job->logsum)
         run_survey(&s, first, last, sums);
+    else if (job->graphs.abreast.start && job->mode <= NM_SCORES && !job->offset && !job->weight)
+        run_abreast(&s, first, last, sums);
     else
         for (int64_t index = first; index < last; index++) solve(&s, index, 0, sums);
     return ws->flags;

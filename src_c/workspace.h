@@ -114,11 +114,15 @@ typedef struct {
     double *G, *B, *H;     /* (nests, stride) twice; (stride, stride) */
 } span;
 
+typedef struct abreast abreast;
+
 typedef struct {
     const nm_job *job;
     nm_workspace **workspace;
     nm_parallel parallel;
     int threads;
+    const abreast *abreast; /* or NULL; holds the sums over the alternatives, in `lane` */
+    int lane;
 
     int64_t index, rows, cells, nests, links, arcs;
     int order, program_order;   /* of the derivatives in records, and in registers */

@@ -287,6 +287,8 @@ cdef class Problem:
                 ints(survey.child), ints(survey.variable), doubles(survey.a), doubles(survey.b),
                 ints(survey.scale), ints(survey.parents),
             )
+        if (arcs := graphs.abreast) is not None:
+            g.abreast = nm_abreast(longs(arcs.start), ints(arcs.row), doubles(arcs.a), doubles(arcs.b))
 
     def run(self, request, variables, schedule, double[:, ::1] sums, Workspaces workspaces):
         """Runs the chunks side by side, then each large situation on every thread.

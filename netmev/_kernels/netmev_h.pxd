@@ -42,6 +42,12 @@ cdef extern from "netmev.h" nogil:
         const int32_t *scale
         const int32_t *parents
 
+    ctypedef struct nm_abreast:
+        const int64_t *start
+        const int32_t *row
+        const double *a
+        const double *b
+
     ctypedef struct nm_graphs:
         const int32_t *of_situation
         const int64_t *nest_start
@@ -65,6 +71,7 @@ cdef extern from "netmev.h" nogil:
         const int32_t *cycle_ends
         nm_pattern cycle_pattern
         nm_survey survey
+        nm_abreast abreast
 
     ctypedef struct nm_cells:
         const int64_t *start

@@ -20,6 +20,7 @@ _ALONE_COST = 65_536  # a situation below this is never split among threads
 _MAX_CHUNKS = 128
 _SUMS_BYTES = 128 << 20
 _SITUATION_COST = 48
+_ABREAST = 8  # situations in the widest vector
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_core.mark_forked)
@@ -54,10 +55,12 @@ def situation_costs(graphs: Graphs) -> Ints:
     return (arcs + 8 * links + _SITUATION_COST)[graphs.of_situation]
 
 
-def plan(cost: Ints, first: int, max_chunks: int, every: int = 1) -> Schedule:
-    """Schedules the situations from `first` on, whose costs are given; or one task in `every`."""
+def plan(cost: Ints, first: int, max_chunks: int, every: int = 1, grain: int = 1) -> Schedule:
+    """Schedules the situations from `first` on, whose costs are given; or one task in `every`.
+    Tasks are cut at multiples of `grain`."""
     alone = cost > max(_ALONE_COST, cost.sum() / 16)
     before = np.cumsum(np.where(alone, 0, cost)) // _TASK_COST
+    before = before[::grain].repeat(grain)[: len(cost)]
     begins = np.ones(len(cost), bool)
     begins[1:] = (before[1:] != before[:-1]) | alone[1:] | alone[:-1]
     edges = np.append(np.flatnonzero(begins), len(cost))
@@ -82,6 +85,7 @@ class Runner:
         self._problem = _core.Problem(rows, program, graphs, cells)
         self._plans: dict[int, Schedule] = {}
         self._every = 1
+        self._grain = 1 if graphs is None or graphs.abreast is None else _ABREAST
         if cost is None:
             cost = np.diff(rows.row_start) if graphs is None else situation_costs(graphs)
         self._cost = cost
@@ -91,7 +95,7 @@ class Runner:
 
     def thinned(self, every: int) -> "Runner | None":
         """A runner on a spread-out part of the situations, if there are enough to sample."""
-        schedule = plan(self._cost, 0, 1)
+        schedule = plan(self._cost, 0, 1, grain=self._grain)
         if len(schedule.alone) or len(schedule.task) < 2 * 8 * every:
             return None
         other = copy.copy(self)
@@ -107,10 +111,10 @@ class Runner:
         max_chunks = max(2, min(_MAX_CHUNKS, affordable) // 2 * 2)
         if situations is not None:
             part = self._cost[situations.start : situations.stop]
-            schedule = plan(part, situations.start, max_chunks)
+            schedule = plan(part, situations.start, max_chunks, grain=self._grain)
         else:
             if max_chunks not in self._plans:
-                self._plans[max_chunks] = plan(self._cost, 0, max_chunks, self._every)
+                self._plans[max_chunks] = plan(self._cost, 0, max_chunks, self._every, self._grain)
             schedule = self._plans[max_chunks]
 
         sums = np.zeros((max(1, len(schedule.chunk_start) - 1), size))

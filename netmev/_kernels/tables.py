@@ -104,6 +104,14 @@ class Survey:
 
 
 @dataclass(frozen=True)
+class Abreast:
+    start: Ints
+    row: Ints
+    a: Floats
+    b: Floats
+
+
+@dataclass(frozen=True)
 class Graphs:
     of_situation: Ints
     nest_start: Ints
@@ -127,6 +135,7 @@ class Graphs:
     cycle_ends: Ints | None
     cycle_pattern: Pattern | None
     survey: Survey | None = None
+    abreast: Abreast | None = None
 
 
 @dataclass(frozen=True)

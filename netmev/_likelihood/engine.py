@@ -21,6 +21,7 @@ from .._kernels.tables import Flag, Level, Mode, Request
 from .._memory import require_memory
 from .._network.pruning import prune
 from .._network.structure import Role
+from .abreast import abreast_arcs
 from .arrangement import arrange, gather_cells
 from .constraints import Rules
 from .parameters import bind_parameters, classify_names
@@ -97,7 +98,8 @@ class Engine:
                 self.arrangement, self.graphs
             )
             survey = survey_graph(self.structure, leaf, layout, self.variables, self.program)
-            self.graphs = replace(self.graphs, survey=survey)
+            abreast = abreast_arcs(self.graphs, self.program)
+            self.graphs = replace(self.graphs, survey=survey, abreast=abreast)
         self.runner = Runner(layout.rows, self.program, self.graphs, self.cells)
 
     def runner_with(self, slope: Node) -> Runner:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import netmev as nm
-from tests.plain import CYCLIC, UTILITIES, VALUES, differences, random_case, vector
+from tests.plain import CYCLIC, differences, random_case, vector
 
 SEEDS = [*range(28), *range(CYCLIC, CYCLIC + 12)]
 
@@ -196,24 +196,3 @@ def test_thread_count_changes_no_bit(shape, utility):
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])
     check_derivatives(likelihood, x, 2e-5)
-
-
-@pytest.mark.parametrize("seed", [*range(9), 25, 27])
-def test_the_path_for_many_small_situations_equals_the_general_one(
-    seed, instruction_set, monkeypatch
-):
-    """In the last seeds, a few situations are too extreme for it and fall back."""
-    case = random_case(seed, situations=150, varying=False)
-    case.utility = [*UTILITIES[:2], "b1 * boxcox(price, b2) + b3 * x * b1"][seed % 3]
-    case.params = {k: v for k, v in (case.params | VALUES).items() if "[" not in k or seed % 3 == 1}
-    if seed >= 24:
-        case.offers.loc[case.offers.s == 70, "price"] *= 1e4
-    data, fast = case.data(), case.model().bind(case.data())
-    monkeypatch.setattr("netmev._likelihood.engine.survey_graph", lambda *_: None)
-    general = case.model().bind(data)
-    assert fast._engine.graphs.survey is not None and general._engine.graphs.survey is None
-    x = vector(fast, case.params)
-    assert fast.value(x) == pytest.approx(general.value(x), rel=1e-13)
-    assert fast._describe() == general._describe()
-    assert_allclose(fast.value_and_gradient(x)[1], general.value_and_gradient(x)[1], 1e-9, 1e-10)
-    assert_allclose(fast.hessian(x), general.hessian(x), 1e-9, 1e-9)
