@@ -16,6 +16,7 @@ from scipy.optimize import nnls
 from .._arrays import Bools, Floats, Ints, dense_if_small, dense_rows
 from .._likelihood.constraints import TOLERANCE
 from .._quadratic import solve_quadratic
+from .chart import Chart
 from .search import Iterate, Search
 
 # The first two are in log-likelihood units, for choices of weight 1.
@@ -26,6 +27,7 @@ _CRAWL, _PATIENCE = 1e-5, 30  # a search that gains less, in so many iterations,
 _MOST_REJECTIONS = 30
 _HOPELESS = -30  # a step that loses so many times its predicted gain is past correcting
 _MOST_CORRECTIONS = 4
+_MOST_BEND = 0.5  # a correction longer than this part of its step is not tried
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,29 @@ class Outcome:
 
 
 class Quadratic:
-    """The local model at an iterate, over the `movable` parameters, scaled by `scale`."""
+    """The local model at an iterate, over the `movable` parameters, scaled by `scale`. Its steps
+    are in the `chart`, if there is one."""
 
-    def __init__(self, search: Search, point: Iterate, scale: Floats, movable: Ints) -> None:
+    def __init__(
+        self,
+        search: Search,
+        point: Iterate,
+        scale: Floats,
+        movable: Ints,
+        chart: Chart | None = None,
+    ) -> None:
         constraints = search.constraints
         self.movable, self.scale = movable, scale[movable]
         self.gradient = point.gradient[movable] / self.scale
         self._count = len(point.x)
         self._metric = (search.size(point.x) * scale)[movable] ** -2.0
 
-        rows = dense_if_small(constraints.jacobian(point.x))
+        rows, gaps = (
+            chart.region() if chart else (constraints.jacobian(point.x), constraints.gaps(point.x))
+        )
+        rows = dense_if_small(rows)
         rows = (rows[:, movable] if len(movable) < self._count else rows) * (1 / self.scale)
         length = np.sqrt((rows * rows).sum(axis=1))
-        gaps = constraints.gaps(point.x)
         self.active = np.flatnonzero((gaps <= TOLERANCE) & (length > 0))
         length[length == 0] = np.inf
         self.rows = rows * (1 / length[:, None])
@@ -63,6 +75,11 @@ class Quadratic:
             weight = np.zeros(len(gaps))
             weight[self.active] = self.multipliers / length[self.active]
             curvature = curvature - constraints.curvature(point.x, weight)
+        if chart:
+            slope = np.zeros(self._count)
+            slope[movable] = self.unbalanced * self.scale
+            curvature = curvature + chart.curvature(slope)
+        self._unscaled = curvature
         self.curvature = curvature[np.ix_(movable, movable)] / np.outer(self.scale, self.scale)
 
         # Stiffness across the binding constraints changes no step that stays on them, and leaves
@@ -84,6 +101,9 @@ class Quadratic:
                     continue
             values, vectors = eigh(self._convex, driver="evd", check_finite=False)
             self._convex, self._reflected = (vectors * np.abs(values)) @ vectors.T, True
+
+    def change_of_gradient(self, step: Floats) -> Floats:
+        return -self._unscaled @ step
 
     def step(self, factor: Floats, surprise: Floats | None = None) -> tuple[Floats, float]:
         """A step in the parameters, and its predicted gain. `surprise` adds to the gradient."""
@@ -123,14 +143,16 @@ def newton(
     caution: float = 1.0,
 ) -> Outcome:
     """Iterates until the predicted gain is negligible, or merely below `enough`."""
-    index = np.arange(len(point.x)) if movable is None else np.flatnonzero(movable)
+    movable = np.ones(len(point.x), bool) if movable is None else movable
+    index = np.flatnonzero(movable)
     weight = search.mean_weight
     damping, polishing, trusted = 1e-3 * caution * search.total_weight, 0, True
     negligible = enough or GAIN_TOLERANCE * weight
     step = np.zeros(len(point.x))
     values: list[float] = []
     while len(index):
-        model = Quadratic(search, point, diagonal_scale(search, point, weight), index)
+        chart = Chart(search, point, movable)
+        model = Quadratic(search, point, diagonal_scale(search, point, weight), index, chart)
         values.append(point.value)
         if len(values) > _PATIENCE and point.value - values[-_PATIENCE] < _CRAWL * weight:
             step, gain = model.step(model.factor(0))
@@ -148,7 +170,9 @@ def newton(
                         and (np.abs(last) < 1e-5 * search.size(point.x)).all()
                     )
                     if peak and not enough:
-                        return Outcome(_last_step(search, point, last, last_gain), True, last)
+                        return Outcome(
+                            _last_step(search, point, chart.at(last), last_gain), True, last
+                        )
                     polishing += 1
                     if (
                         enough
@@ -160,7 +184,9 @@ def newton(
                     step, gain = (last, last_gain) if trusted else (step, gain)
             if search.exhausted:
                 return Outcome(point, False, step)
-            trial, ratio, trusted = _advance(search, point, model, factor, step, gain, trusted)
+            trial, ratio, trusted = _advance(
+                search, point, chart, model, factor, step, gain, trusted
+            )
             if ratio > 0.25:
                 damping = min(damping / 10, 10 * abs(gain)) if ratio > 0.75 else damping / 2
             else:  # enough to halve this step
@@ -176,32 +202,19 @@ def newton(
     return Outcome(point, True, step)
 
 
-def _last_step(search: Search, point: Iterate, step: Floats, gain: float) -> Iterate:
+def _last_step(search: Search, point: Iterate, to: Floats, gain: float) -> Iterate:
     """A step so short that the local model is exact to rounding."""
-    x = search.constraints.project(point.x + step, search.unit)
+    x = search.constraints.project(to, search.unit)
     if x is None:
         return point
-    return Iterate(x, point.value + gain, point.gradient - point.curvature @ step, point.curvature)
-
-
-def _bent(search: Search, point: Iterate, step: Floats) -> Floats:
-    """Data pin down b mu far better than b, so the valley is a hyperbola. If the step raises the
-    scales by the part r, then db / (1 + r) changes b mu by as much as the local model meant to."""
-    constraints = search.constraints
-    if not constraints.is_scale.any():
-        return step
-    linear = search.linear & np.isinf(constraints.lower) & np.isinf(constraints.upper)
-    b = np.where(linear, point.x, 0)
-    pull = point.curvature @ b
-    if not (stiffness := pull @ b) > search.mean_weight:
-        return step
-    r = pull @ np.where(constraints.is_scale, step, 0) / stiffness
-    return np.where(linear, step / np.clip(1 + r, 0.5, 4), step)
+    gradient = point.gradient - point.curvature @ (to - point.x)
+    return Iterate(x, point.value + gain, gradient, point.curvature)
 
 
 def _advance(
     search: Search,
     point: Iterate,
+    chart: Chart,
     model: Quadratic,
     factor: Floats,
     step: Floats,
@@ -214,9 +227,9 @@ def _advance(
     solving again with that surprise bends the step back, for the price of a gradient.
     """
     noise = search.noise(point.value)
-    best, ratio, step = None, -np.inf, _bent(search, point, step)
+    best, ratio, size = None, -np.inf, search.size(point.x)
     for attempt in range(_MOST_CORRECTIONS + 1):
-        x = search.constraints.project(point.x + step, search.unit)
+        x = search.constraints.project(chart.at(step), search.unit)
         if x is None:
             break
         trial = search.at(x, curvature=trusted and not attempt)
@@ -226,9 +239,10 @@ def _advance(
         best, ratio = trial, achieved
         if ratio < _HOPELESS or ratio > 0.75 or (ratio > 0.1 and trial.curvature.size):
             break
-        step = model.step(
-            factor, trial.gradient - point.gradient + point.curvature @ (x - point.x)
-        )[0]
+        change = chart.gradient(step, trial.gradient) - point.gradient
+        before, step = step, model.step(factor, change - model.change_of_gradient(step))[0]
+        if np.linalg.norm((step - before) / size) > _MOST_BEND * np.linalg.norm(before / size):
+            break
     if best is None or ratio < 1e-4:
         return None, 0.0, False
     if not best.curvature.size:

@@ -65,6 +65,10 @@ class Search:
     def linear(self) -> Bools:
         return self.likelihood._linear_parameters
 
+    @cached_property
+    def on_arcs(self) -> Bools:
+        return self.likelihood._arc_parameters
+
     @property
     def exhausted(self) -> bool:
         return self.iterations >= self.max_iterations

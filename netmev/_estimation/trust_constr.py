@@ -15,16 +15,17 @@ from .newton import diagonal_scale
 from .search import Iterate, Search
 
 _SLOW = 0.1  # an iteration's gain as a part of all gains so far
+_FLOOR = 0.01  # the least curvature for each choice, so that ill-known parameters move slowly
 _MOST_ITERATIONS = 12
 _MOST_DENSE = 150  # parameters and constraints
 
 
-def trust_constr(search: Search, start: Iterate) -> Iterate:
-    """The best feasible iterate that it reaches."""
+def trust_constr(search: Search, start: Iterate, gained: float) -> Iterate:
+    """The best feasible iterate that it reaches. The search has `gained` so much before it."""
     if not len(start.x) or search.exhausted:
         return start
     constraints = search.constraints
-    scale = diagonal_scale(search, start, search.mean_weight)
+    scale = diagonal_scale(search, start, max(search.mean_weight, _FLOOR * search.total_weight))
     best = latest = start
 
     def at(y: Floats) -> Iterate:
@@ -44,13 +45,13 @@ def trust_constr(search: Search, start: Iterate) -> Iterate:
             else (np.inf, 0 * y)
         )
 
-    gains = [0.0]
+    gains = [gained]
 
     def stop_when_slow(intermediate_result: Any) -> None:
         if intermediate_result.nit < 2:  # the first call comes before any step
             return
         search.count("trust-constr")
-        gains.append(best.value - start.value)
+        gains.append(gained + best.value - start.value)
         if (
             gains[-1] - gains[-2] <= _SLOW * gains[-1]
             or len(gains) > _MOST_ITERATIONS

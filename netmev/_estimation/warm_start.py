@@ -14,13 +14,14 @@ _MOST_SIGNS = 6
 
 
 def warm_start(
-    search: Search, climb: Callable[[Search, Iterate], Iterate] | None = None
+    search: Search, climb: Callable[[Search, Iterate, float], Iterate] | None = None
 ) -> Iterate:
     """`climb` is for the way from far off, which with many situations lies within the sample."""
 
     def near(search: Search) -> Iterate:
-        point = _choose_signs(search)
-        return climb(search, point) if climb else point
+        first = _first_point(search)
+        point = _choose_signs(search, first)
+        return climb(search, point, point.value - first.value) if climb else point
 
     likelihood = search.likelihood
     for every in _SAMPLES:
@@ -36,16 +37,20 @@ def warm_start(
     return near(search)
 
 
-def _choose_signs(search: Search) -> Iterate:
-    """A factor or a divisor cannot pass through 0, so each one that started at 1 also tries -1."""
-    likelihood = search.likelihood
-    start, signs = likelihood.start, np.flatnonzero(likelihood._unknown_signs)[:_MOST_SIGNS]
-    point = search.at(start)
+def _first_point(search: Search) -> Iterate:
+    point = search.at(search.likelihood.start)
     if not point.finite:
-        likelihood._require_finite_slopes(start)
+        search.likelihood._require_finite_slopes(point.x)
         raise InputError(
             "The log-likelihood's derivatives are not finite at the start. Give other start values."
         )
+    return point
+
+
+def _choose_signs(search: Search, point: Iterate) -> Iterate:
+    """A factor or a divisor cannot pass through 0, so each one that started at 1 also tries -1."""
+    likelihood = search.likelihood
+    start, signs = likelihood.start, np.flatnonzero(likelihood._unknown_signs)[:_MOST_SIGNS]
     if not len(signs):
         return _fit_linear_part(search, point)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .._errors import InputError, listing, show
 from .._expressions.nodes import ONE, ZERO, Node, constant, make
 from .._network.structure import Role, Structure
@@ -153,10 +153,10 @@ class Constraints:
         self._linear_jacobian: sparse.csr_array | None = None
 
         pairs = np.flatnonzero((entries == 2) & (offset == 0))
-        pairs = matrix.indptr[pairs][
-            matrix.data[matrix.indptr[pairs]] == -matrix.data[matrix.indptr[pairs] + 1]
-        ]
-        self._ordered = matrix.indices[pairs], matrix.indices[pairs + 1]  # rules like x >= y
+        pairs = pairs[matrix.data[matrix.indptr[pairs]] == -matrix.data[matrix.indptr[pairs] + 1]]
+        first = matrix.indptr[pairs]
+        self._ordered = matrix.indices[first], matrix.indices[first + 1]  # rules like x >= y
+        self._ordered_rows = self.bound_count + np.searchsorted(self._general, pairs)
 
     @property
     def is_linear(self) -> bool:
@@ -181,9 +181,17 @@ class Constraints:
 
     def gaps(self, x: Floats) -> Floats:
         general = self.rules.functions.value(self._parameters.whole(x))[self._general]
-        return np.concatenate(
-            [(x - self.lower)[self._below], (self.upper - x)[self._above], general]
-        )
+        return np.concatenate([self.by_bound(x - self.lower, self.upper - x), general])
+
+    def by_bound(self, for_lower: Floats, for_upper: Floats) -> Floats:
+        """From values by parameter to the rows of the bounds."""
+        return np.concatenate([for_lower[self._below], for_upper[self._above]])
+
+    def orderings(self, among: Bools) -> Bools:
+        """The rows that keep one of these parameters at or above another."""
+        rows = np.zeros(self.bound_count + self.general_count, bool)
+        rows[self._ordered_rows] = among[self._ordered[0]] & among[self._ordered[1]]
+        return rows
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
         if self._linear_jacobian is not None:
