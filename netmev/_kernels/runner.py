@@ -20,7 +20,7 @@ _ALONE_COST = 65_536  # a situation below this is never split among threads
 _MAX_CHUNKS = 128
 _SUMS_BYTES = 128 << 20
 _SITUATION_COST = 48
-_ABREAST = 8  # situations in the widest vector
+_ABREAST, _SURVEY = 8, 64  # situations that those kernels take at once
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_core.mark_forked)
@@ -85,7 +85,9 @@ class Runner:
         self._problem = _core.Problem(rows, program, graphs, cells)
         self._plans: dict[int, Schedule] = {}
         self._every = 1
-        self._grain = 1 if graphs is None or graphs.abreast is None else _ABREAST
+        self._grain = 1
+        if graphs is not None:
+            self._grain = _SURVEY if graphs.survey else _ABREAST if graphs.abreast else 1
         if cost is None:
             cost = np.diff(rows.row_start) if graphs is None else situation_costs(graphs)
         self._cost = cost

@@ -96,6 +96,9 @@ class VariableMap:
         varying = np.array([f.value(theta) for f in self._varying]).reshape(-1, self._situations)
         lifted, slopes = False, []
         for values, part in (steady, slice(split)), (varying, slice(split, None)):
+            if not len(values):
+                slopes.append(values)
+                continue
             logged = self._logged[part]
             weights = values[logged]
             scales = values[self._role[part] == Role.SCALE]

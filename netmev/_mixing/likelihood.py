@@ -46,8 +46,10 @@ class MixedLikelihood(Likelihood):
 
     def _use(self, draws: int | None = None, frozen: Floats | None = None) -> None:
         """Goes over to a prefix of the draws, or to the expected log-likelihood under weights."""
-        if draws != self._draws or frozen is not self._frozen:
-            self._draws, self._frozen, self._last = draws, frozen, None
+        every = self._simulator.draws.count
+        if (draws or every) != (self._draws or every) or frozen is not self._frozen:
+            self._last = None
+        self._draws, self._frozen = draws, frozen
 
     def _value_at(self, point: Point) -> float:
         value = float(
