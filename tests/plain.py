@@ -78,7 +78,7 @@ def add_cycles(random, graph, nests, varying):
         graph.add_edge(*random.choice(names, 2).tolist())
         for name in names:
             graph.nodes[name]["mu"] = graph.nodes[names[0]]["mu"]
-        for *_, arc in graph.subgraph(names).edges(data=True):
+        for arc in (graph.edges[edge] for edge in sorted(graph.subgraph(names).edges)):
             kind = list(forms)[random.integers(3)]
             arc.clear()
             arc[kind] = forms[kind][random.integers(len(forms[kind]))]

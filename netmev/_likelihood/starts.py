@@ -104,7 +104,8 @@ def _start_network(
     terms: Terms, structure: Structure, theta: Floats, unset: Bools, caution: int
 ) -> Floats:
     """Least squares toward scales that rise with depth, alphas of 1 and shares of one half."""
-    movable = np.flatnonzero(unset & mask_of(slots_in(terms.nodes), len(theta)))
+    is_movable = unset & mask_of(slots_in(terms.nodes), len(theta))
+    movable = np.flatnonzero(is_movable)
     if not len(movable):
         return theta
     target = np.array([_ARC_TARGET.get(Role(role), 0.0) for role in terms.role])
@@ -129,20 +130,34 @@ def _start_network(
                 np.nan_to_num(np.square(functions.value(theta) - target).sum(), nan=np.inf)
             )
 
-    if not functions.is_linear:  # a start that is defined, and not where the slopes vanish
-        trials = [
-            np.where(np.isin(np.arange(len(theta)), movable), x, theta) for x in (0.0, 0.5, 1.0)
-        ]
-        theta = min(trials, key=miss)
+    def stuck(theta: Floats) -> int:
+        """How many parameters have no slope here, or an infinite one."""
+        size = abs(functions.jacobian(theta)).sum(axis=0)[movable]
+        return len(movable) - int(((size > 0) & (size < np.inf)).sum())
+
+    if not functions.is_linear:
+        trials = (np.where(is_movable, x, theta) for x in (0.0, 0.5, 1.0))
+        theta = min(trials, key=lambda x: (miss(x) > 1e300, stuck(x), miss(x)))
     for _ in range(1 if functions.is_linear else 12):
-        if miss(theta) > 1e300:
-            break
         jacobian = functions.jacobian(theta)[:, movable]
+        if miss(theta) > 1e300 or not np.isfinite(jacobian.data).all():
+            break
         step = np.zeros(len(theta))
         step[movable] = lsqr(jacobian, target - functions.value(theta), atol=1e-12, btol=1e-12)[0]
         step /= 1 if functions.is_linear else max(1, np.abs(step).max())
         theta = min([theta, theta + step, theta + step / 4], key=miss)
-    return theta
+
+    # Arcs that pull one way can take another's weight to 0, and so cut an alternative off.
+    is_weight = terms.role[functions.source] <= Role.SHARE
+
+    def cut(theta: Floats) -> int:
+        return int((is_weight & ~(functions.value(theta) > 1e-6 * target)).sum())
+
+    if not cut(theta):
+        return theta
+    scales = [x for x, role in zip(terms.nodes, terms.role, strict=True) if role == Role.SCALE]
+    on_arcs = is_movable & ~mask_of(slots_in(scales), len(theta))
+    return min([theta, *(np.where(on_arcs, x, theta) for x in (0.5, 0.1, 1.0))], key=cut)
 
 
 def natural_units(engine: Engine, theta: Floats) -> Floats:

@@ -376,3 +376,12 @@ def test_cross_nested_fits_are_not_trapped_on_a_bound(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nm.EstimationWarning)
         assert model.fit(data).loglikelihood > slsqp(model.bind(data)) - 1e-4
+
+
+@pytest.mark.parametrize("number", [3, 33, 39, 81, 108, 260])
+def test_a_start_is_found_on_awkward_networks(number):
+    """They have scales like sqrt(m), weights like p * q, or weights that pull p past 1 - p."""
+    case = random_case(number, situations=120)
+    likelihood = case.model().bind(case.data())
+    start = dict(zip(likelihood.names, likelihood.start, strict=True))
+    assert -np.inf < likelihood.value(likelihood.start) == pytest.approx(case.loglikelihood(start))
