@@ -23,10 +23,9 @@ from .._likelihood.starts import (
     nonlinear_parameters,
     signed_parameters,
     starts_from,
-    typical_slopes,
-    units_from,
 )
 from .._likelihood.terms import Terms, distinct_situations
+from .._likelihood.units import typical_slopes, units_from
 from .._network.network import Network
 from .partition import Compiled
 from .source import union

@@ -21,9 +21,9 @@ from .starts import (
     arc_parameters,
     candidate_starts,
     linear_parameters,
-    natural_units,
     signed_parameters,
 )
+from .units import natural_units
 from .variables import Point
 
 # Derivatives at a weight of zero are taken at these weights instead. The Hessian's is a balance:

@@ -1,4 +1,4 @@
-"""Default start values, and each parameter's natural unit."""
+"""Default start values, and the parameters' roles that they follow."""
 
 from collections.abc import Iterator
 
@@ -7,11 +7,8 @@ from scipy.sparse.linalg import lsqr
 
 from .._arrays import Bools, Floats
 from .._expressions.calculus import differentiate, is_slot
-from .._expressions.evaluate import evaluate
 from .._expressions.nodes import PARAMETERS, Node, walk
-from .._kernels.tables import Level
 from .._network.structure import Role, Structure
-from .constraints import Rules
 from .cycles import lighten_cycles
 from .engine import Engine
 from .functions import Functions
@@ -158,44 +155,3 @@ def _start_network(
     scales = [x for x, role in zip(terms.nodes, terms.role, strict=True) if role == Role.SCALE]
     on_arcs = is_movable & ~mask_of(slots_in(scales), len(theta))
     return min([theta, *(np.where(on_arcs, x, theta) for x in (0.5, 0.1, 1.0))], key=cut)
-
-
-def natural_units(engine: Engine, theta: Floats) -> Floats:
-    """For each parameter, the change that moves a utility difference, a scale or an arc value by
-    about 1. It makes tolerances independent of the columns' units."""
-    return units_from(typical_slopes(engine, theta), engine.rules, theta)
-
-
-def typical_slopes(engine: Engine, theta: Floats) -> Floats:
-    """Of a utility difference in each parameter, on a sample of rows; 0 where there is none."""
-    layout = engine.layout
-    random = np.random.default_rng(0)
-    here = layout.where(random.integers(layout.row_count, size=1024))
-    situation = here[Level.SITUATION]
-    there = layout.where(
-        layout.rows.row_start[situation] + random.integers(layout.sizes[situation])
-    )
-    nodes = list(engine.slopes.values())
-    if engine.scope.available is not None:
-        nodes = [
-            Node("where", (engine.scope.available, x, Node("constant", (), np.nan))) for x in nodes
-        ]
-
-    size = np.zeros(len(theta))
-    for slot, x, y in zip(
-        engine.slopes, evaluate(nodes, here, theta), evaluate(nodes, there, theta), strict=True
-    ):
-        with np.errstate(all="ignore"):
-            samples = [
-                np.abs(z[np.isfinite(z) & (z != 0)])
-                for z in ((x - y, x) if slot.op == "parameter" else (x,))
-            ]
-        typical = next((np.median(z) for z in samples if len(z)), 0.0)
-        size[parameters_of(slot)] = np.maximum(size[parameters_of(slot)], typical)
-    return size
-
-
-def units_from(typical: Floats, rules: Rules, theta: Floats) -> Floats:
-    size, slopes = typical.copy(), abs(rules.functions.jacobian(theta)).tocoo()
-    np.fmax.at(size, slopes.col, slopes.data)
-    return 1 / np.where((size > 1e-100) & (size < 1e100), size, 1.0)

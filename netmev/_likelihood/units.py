@@ -1,0 +1,52 @@
+"""Each parameter's natural unit."""
+
+import numpy as np
+
+from .._arrays import Floats
+from .._expressions.evaluate import evaluate
+from .._expressions.nodes import Node
+from .._kernels.tables import Level
+from .constraints import Rules
+from .engine import Engine
+from .utility import parameters_of
+
+
+def natural_units(engine: Engine, theta: Floats) -> Floats:
+    """For each parameter, the change that moves a utility difference, a scale or an arc value by
+    about 1. It makes tolerances independent of the columns' units."""
+    return units_from(typical_slopes(engine, theta), engine.rules, theta)
+
+
+def typical_slopes(engine: Engine, theta: Floats) -> Floats:
+    """Of a utility difference in each parameter, on a sample of rows; 0 where there is none."""
+    layout = engine.layout
+    random = np.random.default_rng(0)
+    here = layout.where(random.integers(layout.row_count, size=1024))
+    situation = here[Level.SITUATION]
+    there = layout.where(
+        layout.rows.row_start[situation] + random.integers(layout.sizes[situation])
+    )
+    nodes = list(engine.slopes.values())
+    if engine.scope.available is not None:
+        nodes = [
+            Node("where", (engine.scope.available, x, Node("constant", (), np.nan))) for x in nodes
+        ]
+
+    size = np.zeros(len(theta))
+    for slot, x, y in zip(
+        engine.slopes, evaluate(nodes, here, theta), evaluate(nodes, there, theta), strict=True
+    ):
+        with np.errstate(all="ignore"):
+            samples = [
+                np.abs(z[np.isfinite(z) & (z != 0)])
+                for z in ((x - y, x) if slot.op == "parameter" else (x,))
+            ]
+        typical = next((np.median(z) for z in samples if len(z)), 0.0)
+        size[parameters_of(slot)] = np.maximum(size[parameters_of(slot)], typical)
+    return size
+
+
+def units_from(typical: Floats, rules: Rules, theta: Floats) -> Floats:
+    size, slopes = typical.copy(), abs(rules.functions.jacobian(theta)).tocoo()
+    np.fmax.at(size, slopes.col, slopes.data)
+    return 1 / np.where((size > 1e-100) & (size < 1e100), size, 1.0)
