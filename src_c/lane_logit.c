@@ -15,12 +15,13 @@ static void settle_product(person *p)
     p->product_size = 0;
 }
 
-/* sum = sum_i c[i step] x_i. Skipping zeros pays only in a long sum. */
-INLINE void combine_lanes(vec *sum, const double *c, int64_t step, lanes *x, int64_t count)
+/* sum = sum_j c[j step] x_j, on one strip. Skipping zeros pays only in a long sum. */
+INLINE void combine_strip(vec *sum, const double *c, int64_t step, lanes *x, int64_t count,
+                          int strip)
 {
-    set_lanes(sum, 0);
-    for (int64_t i = 0; i < count; i++)
-        if (count <= 12 || c[i * step] != 0) EACH_VECTOR sum[v] += c[i * step] * x[i][v];
+    IN_STRIP sum[i] = splat(0);
+    for (int64_t j = 0; j < count; j++)
+        if (count <= 12 || c[j * step] != 0) IN_STRIP sum[i] += c[j * step] * x[j][v];
 }
 
 /* `e` holds exp(U) of the other rows, and `inverse` 1 over the denominator. */
@@ -28,12 +29,16 @@ static void logit_curvature(const person *p, int64_t others, lanes *e, const vec
 {
     const int64_t M = p->panel->coefficients;
     double *weight = p->gap + others * M;
-    lanes *to = p->curvature, sum;
+    lanes *to = p->curvature, *const mean = p->mean;
     for (int64_t m = 0; m < M; m++)
         for (int64_t k = 0; k <= m; k++, to++) {
             for (int64_t j = 0; j < others; j++) weight[j] = p->gap[j * M + m] * p->gap[j * M + k];
-            combine_lanes(sum, weight, 1, e, others);
-            EACH_VECTOR(*to)[v] += n * (p->mean[m][v] * p->mean[k][v] - sum[v] * inverse[v]);
+            EACH_STRIP
+            {
+                vec part[8];
+                combine_strip(part, weight, 1, e, others, strip);
+                IN_STRIP(*to)[v] += n * (mean[m][v] * mean[k][v] - part[i] * inverse[v]);
+            }
         }
 }
 
@@ -47,8 +52,17 @@ static void lane_logit(person *p, const double *x, const uint8_t *open, int64_t 
     for (int64_t j = 0; j < rows; j++) {
         if (!open[j] || j == chosen) continue;
         for (int64_t m = 0; m < M; m++) gap[others * M + m] = x[j * M + m] - x[chosen * M + m];
-        combine_lanes(sum, gap + others * M, 1, z, M);
-        EACH_VECTOR U[others][v] = sum[v], high = vmax(sum[v], high);
+        EACH_STRIP
+        {
+            vec part[8];
+            combine_strip(part, gap + others * M, 1, z, M, strip);
+            IN_STRIP U[others][v] = part[i];
+#pragma GCC unroll 3
+            for (int half = 4; half; half /= 2)
+#pragma GCC unroll 4
+                for (int i = 0; i < half; i++) part[i] = vmax(part[i], part[i + half]);
+            high = vmax(part[0], high);
+        }
         others++;
     }
 
@@ -78,10 +92,12 @@ static void lane_logit(person *p, const double *x, const uint8_t *open, int64_t 
 
     lanes inverse;
     EACH_VECTOR inverse[v] = vinverse(sum[v]);
-    for (int64_t m = 0; m < M; m++) {
-        combine_lanes(sum, gap + m, M, U, others);
-        EACH_VECTOR by_z[m][v] -= n * (sum[v] *= inverse[v]);
-        if (p->curvature) EACH_VECTOR p->mean[m][v] = sum[v];
-    }
+    for (int64_t m = 0; m < M; m++) EACH_STRIP
+        {
+            vec part[8];
+            combine_strip(part, gap + m, M, U, others, strip);
+            IN_STRIP by_z[m][v] -= n * (part[i] *= inverse[v]);
+            if (p->curvature) IN_STRIP p->mean[m][v] = part[i];
+        }
     if (p->curvature) logit_curvature(p, others, U, inverse, n);
 }

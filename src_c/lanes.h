@@ -4,6 +4,10 @@
 #define VECTORS (BLOCK / LANES)
 #define EACH_VECTOR _Pragma("GCC unroll 8") for (int v = 0; v < VECTORS; v++)
 
+/* Eight vectors of sums stay in registers, whatever the width. */
+#define EACH_STRIP _Pragma("GCC unroll 1") for (int strip = 0; strip < VECTORS; strip += 8)
+#define IN_STRIP _Pragma("GCC unroll 8") for (int i = 0, v = strip; i < 8; i++, v++)
+
 typedef vec lanes[VECTORS];
 
 /* An arc that can be taken. Nodes are the nests, then the rows. */
@@ -38,11 +42,18 @@ INLINE double highest_lane(vec x)
     return top;
 }
 
+/* The products, summed into one vector by four short chains. */
+INLINE vec dot_by_lane(const vec *x, const vec *y)
+{
+    vec sum[4] = {0};
+    EACH_STRIP IN_STRIP sum[i & 3] += x[v] * y[v];
+    return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
 INLINE double dot(const vec *x, const vec *y)
 {
-    vec sum = {0};
+    const vec sum = dot_by_lane(x, y);
     double total = 0;
-    EACH_VECTOR sum += x[v] * y[v];
     for (int i = 0; i < LANES; i++) total += sum[i];
     return total;
 }

@@ -28,9 +28,7 @@ typedef struct {
 
 INLINE void add_dot(vec *sum, double c, const vec *x, const vec *y)
 {
-    vec even = {0}, odd = {0};
-    EACH_VECTOR *(v & 1 ? &odd : &even) += x[v] * y[v];
-    *sum += c * (even + odd);
+    *sum += c * dot_by_lane(x, y);
 }
 
 INLINE void clear_lanes(lanes *x, int64_t n) { memset(x, 0, (size_t)n * sizeof *x); }
@@ -123,9 +121,8 @@ static void survey_adjoint(const survey *q)
     for (int64_t a = q->nodes - 1; a >= 0; a--) {
         EACH_VECTOR q->inverse[a][v] = pick(q->F[a][v] > 1e-290, vinverse(q->F[a][v]), splat(0));
         EACH_VECTOR q->lambda[a][v] = a < K ? splat(0) : q->count[a - K][v] * q->inverse[a][v];
-        if (a < K)
-            FOR_OUT(q, a, e)
-            EACH_VECTOR q->lambda[a][v] += q->P[e][v] * q->lambda[graph->child[e]][v];
+        if (a < K) FOR_OUT(q, a, e)
+        EACH_VECTOR q->lambda[a][v] += q->P[e][v] * q->lambda[graph->child[e]][v];
     }
     clear_lanes(q->v, q->nodes);
     lanes one;
@@ -155,13 +152,18 @@ static void survey_adjoint(const survey *q)
 /* hessian += weight x x'. Only its symmetric part counts. */
 static void add_outer(const survey *q, const vec *weight, lanes *x)
 {
-    for (int64_t p = 0; p < q->size; p++) {
-        lanes weighted;
-        EACH_VECTOR weighted[v] = weight[v] * x[p][v];
-        vec *row = q->hessian + p * q->size;
-        for (int64_t r = 0; r < p; r++) add_dot(row + r, 2, weighted, x[r]);
-        add_dot(row + p, 1, weighted, x[p]);
-    }
+    const int64_t D = q->size;
+    vec *const hessian = q->hessian;
+    for (int64_t p = 0; p < D; p++) EACH_STRIP
+        {
+            vec weighted[8];
+            IN_STRIP weighted[i] = weight[v] * x[p][v];
+            for (int64_t r = 0; r <= p; r++) {
+                vec sum[2] = {0};
+                IN_STRIP sum[i & 1] += weighted[i] * x[r][v];
+                hessian[p * D + r] += (r < p ? 2.0 : 1.0) * (sum[0] + sum[1]);
+            }
+        }
 }
 
 /* dV and g at nest k, with the Hessian's terms in them. */
