@@ -6,11 +6,19 @@ from statistics import median
 
 import numpy as np
 
+from netmev._kernels import _core
+from netmev._kernels.tables import OPERATIONS
+
 from .designs import SHAPES, simulate
 from .measure import THREADS, in_new_process, machine, print_row, seconds
 
 SIZE, ATTRIBUTES = 500_000, 6
 ARC_BYTES = 4 + 1 + 8  # its nest, its row in the tile, and its log share
+
+
+def own_exp(x: np.ndarray, out: np.ndarray) -> None:
+    """NumPy's exp of doubles is vectorised only for AVX-512."""
+    _core.apply(OPERATIONS["exp"], [x], out)
 
 
 def measure(name: str) -> list[str]:
@@ -24,10 +32,12 @@ def measure(name: str) -> list[str]:
         calls = [
             lambda: list(pool.map(np.max, memory)),
             lambda: list(pool.map(np.exp, exponents, results)),
+            lambda: list(pool.map(own_exp, exponents, results)),
             partial(likelihood.value_and_gradient, truth),
         ]
         # The best of three, since a call first competes with the last one's spinning threads.
         times = np.array([[min(seconds(f) for _ in range(3)) for f in calls] for _ in range(15)])
+    times = np.column_stack([times[:, 0], times[:, 1:3].min(axis=1), times[:, 3]])
     return [
         name,
         f"{size / arcs:.0f}",
