@@ -167,7 +167,7 @@ def newton(
                     # Telling a ridge from a peak takes a gradient nearer to zero than a peak needs.
                     peak = (
                         np.diag(plain).min() > 1e-2
-                        and (np.abs(last) < 1e-5 * search.size(point.x)).all()
+                        and (np.abs(last) < 1e-6 * search.size(point.x)).all()
                     )
                     if peak and not enough:
                         return Outcome(
