@@ -135,9 +135,13 @@ def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> l
             order.append(node)
         elif node not in seen:
             seen.add(node)
+            if not node.args or (stop and stop(node)):
+                order.append(node)
+                continue
             pending.append((node, True))
-            if not (stop and stop(node)):
-                pending.extend((arg, False) for arg in reversed(node.args))
+            for arg in node.args[::-1]:
+                if arg not in seen:
+                    pending.append((arg, False))
     return order
 
 

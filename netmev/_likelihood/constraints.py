@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -180,10 +182,13 @@ class Constraints:
         ]
 
     def gaps(self, x: Floats) -> Floats:
+        bounds = self.by_bound(x - self.lower, self.upper - x)
+        if not self.general_count:
+            return bounds
         general = self.rules.functions.value(self._parameters.whole(x))[self._general]
-        return np.concatenate([self.by_bound(x - self.lower, self.upper - x), general])
+        return np.concatenate([bounds, general])
 
-    def by_bound(self, for_lower: Floats, for_upper: Floats) -> Floats:
+    def by_bound(self, for_lower: NDArray[Any], for_upper: NDArray[Any]) -> NDArray[Any]:
         """From values by parameter to the rows of the bounds."""
         return np.concatenate([for_lower[self._below], for_upper[self._above]])
 
@@ -196,10 +201,12 @@ class Constraints:
     def jacobian(self, x: Floats) -> sparse.csr_array:
         if self._linear_jacobian is not None:
             return self._linear_jacobian
-        identity = sparse.eye_array(len(x), format="csr")
-        general = self.rules.functions.jacobian(self._parameters.whole(x))[self._general]
-        rows = [identity[self._below], -identity[self._above], general[:, self._parameters.free]]
-        jacobian = sparse.vstack(rows, format="csr")
+        ones, columns, count = np.ones(len(x)), np.arange(len(x)), self.bound_count
+        entries = self.by_bound(ones, -ones), self.by_bound(columns, columns), np.arange(count + 1)
+        jacobian = sparse.csr_array(entries, (count, len(x)))
+        if self.general_count:
+            general = self.rules.functions.jacobian(self._parameters.whole(x))[self._general]
+            jacobian = sparse.vstack([jacobian, general[:, self._parameters.free]], format="csr")
         if self.is_linear:
             self._linear_jacobian = jacobian
         return jacobian

@@ -119,8 +119,10 @@ class Functions:
         return all(f.is_linear for f in self._smooth)
 
     def value(self, theta: Floats) -> Floats:
+        # In a dense product, one value that is not finite would spoil every row.
+        matrix = self._constant_jacobian if np.isfinite(theta).all() else self.matrix
         return np.concatenate(
-            [self.matrix @ theta + self.offset, *(f.value(theta) for f in self._smooth)]
+            [matrix @ theta + self.offset, *(f.value(theta) for f in self._smooth)]
         )
 
     def jacobian(self, theta: Floats) -> sparse.csr_array:
