@@ -220,10 +220,10 @@ typedef struct {
 
     /* A forecast of the situations [low, high) adds to the job's outputs, as that mode would. */
     int32_t forecast; /* an nm_mode, or 0 */
-    int32_t tangents; /* results after F: one along each variable. The entries are in that order. */
+    int32_t tangents; /* parameters to differentiate it in. The entries are by variable. */
     int64_t low, high;
     const int32_t *alternative; /* (rows) */
-    double *by_draw;            /* (high - low, draws): the logsums, or NULL */
+    double *by_draw;            /* (1 + tangents, high - low, draws): the logsums, or NULL */
 } nm_panel;
 
 /* A block of memory, of which the kernels have handed out `used` bytes. */

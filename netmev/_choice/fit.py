@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._data.choice_data import ChoiceData
-from .._forecast.groups import Grouping, groups_of
+from .._forecast.groups import Grouping
+from .._forecast.origin import Origin
 from .._forecast.setting import Setting
 from .._ground.arrays import Floats
 from .._ground.errors import InputError, labels, require_type
-from .._results.delta import interval_table, propagate, within_unit_interval
+from .._results.delta import propagate, within_unit_interval
 from .._results.estimates import Estimates
 from .._results.record import Record
 from .._results.uncertainty import is_large
@@ -68,10 +69,12 @@ class Fit(Estimates, Inference):
         """
         require_type(forecast, Callable, "forecast", "a function of a forecaster")
         root = self._known_root(kind)
+        origin = Origin(self._setting.params, self._setting.params.index[root.any(axis=1)])
+        setting = replace(self._setting, origin=origin)
 
         def moved(step: Floats) -> Any:
             params, constants = self._setting.params + step, self._constants_after(step)
-            return forecast(Forecaster(replace(self._setting, params=params, constants=constants)))
+            return forecast(Forecaster(replace(setting, params=params, constants=constants)))
 
         return propagate(moved, root, level)
 
@@ -79,17 +82,7 @@ class Fit(Estimates, Inference):
         self, data: ChoiceData, *, by: Grouping = None, kind: str = "hessian", level: float = 0.95
     ) -> pd.DataFrame:
         """`intervals` for `shares`, kept within 0 and 1."""
-        root, market = self._known_root(kind), self._market(data)
-        place = market.engine.parameters.names.get_indexer(self.params.index)
-        moving = np.flatnonzero((place >= 0) & root.any(axis=1))
-        shares = self.shares(data, by=by)
-        slopes = market.share_slopes(place[moving]) if self._setting.constants is None else None
-        if slopes is None:
-            table = self.intervals(lambda f: f.shares(data, by=by), kind=kind, level=level)
-        else:
-            groups = groups_of(market.engine.tables, by)
-            along = [groups.sum(x) for x in root[moving].T @ slopes]
-            table = interval_table(shares, np.linalg.norm(along, axis=0), level)
+        table = self.intervals(lambda f: f.shares(data, by=by), kind=kind, level=level)
         return within_unit_interval(table, level)
 
     def elasticity_intervals(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._expressions.nodes import Node, array, input_nodes, make, replaced, walk
+from .._expressions.nodes import ZERO, Node, array, input_nodes, make, replaced, total, walk
 from .._ground.arrays import Floats, Ints
 from .._ground.errors import InputError
 from .._kernels.panel import Panel
@@ -20,14 +20,14 @@ from .._kernels.runs import group_rows
 from .._kernels.tables import Flag, Level, Mode, Request, Rows
 from .engine import Engine
 from .lanes import LaneModel, LaneProgram, with_draws
-from .separation import Separator, Unsuited, without_lookups
+from .separation import Separator, Unsuited, held, without_lookups
 from .terms import take_back
 from .variables import FLOORS
 
 _MOST_NODES = 1000  # a larger situation is better solved one draw at a time, along its rows
 _LONGEST_RUN = 16
 _BATCH = 1 << 22  # draws, with their dimensions, that are made at a time
-_TANGENTS = {Mode.LOGSUM: 0, Mode.PROBABILITY: 0, Mode.ARC_FLOWS: 0, Mode.TANGENT: 1, Mode.OWN: 1}
+_MODES = {Mode.LOGSUM, Mode.PROBABILITY, Mode.ARC_FLOWS, Mode.TANGENT, Mode.OWN}
 
 # By situation: (dimensions + 2, situations, draws). After the draws come whether their
 # probabilities are known, and the logs of those times their number.
@@ -85,18 +85,26 @@ class LaneForecasts:
         )
         return [weight if self._shared else make("where", *self._inputs[-2:], weight), *rest]
 
-    def _program(self, slope: Node | None, wanted: Ints | None) -> LaneProgram:
-        """With the derivatives in the parameters `wanted`, or else along a step times `slope`."""
-        key, model = (slope, None if wanted is None else wanted.tobytes()), self._model
+    def _program(self, slope: Node | None, wanted: tuple[int, ...]) -> LaneProgram:
+        """With derivatives in the parameters `wanted`. The utility gains a step times `slope`, and
+        one times its derivative in each of them, so that first derivatives give all that is needed.
+        """
+        model, key = self._model, (slope, wanted)
         if key not in self._programs:
-            utility = model.utility
+            utility, variables = model.utility, list(wanted)
             if slope is not None:
-                [slope], wanted = without_lookups([slope]), np.array([model.step.value])
-                utility = make("add", utility, make("mul", model.step, slope))
-            wanted = np.zeros(0, np.intp) if wanted is None else wanted
-            order = int(len(wanted) > 0)
+                [slope] = without_lookups([slope])
+                [found] = Separator(model.is_own, set(wanted), 1).slopes([slope])
+                by_number = {p.value: x for p, x in found.items()}
+                slopes = [slope, *(by_number.get(p, ZERO) for p in wanted)]
+                steps = [model.step(i) for i in range(len(slopes))]
+                added = (make("mul", a, held(x)) for a, x in zip(steps, slopes, strict=True))
+                utility = total([utility, *added])
+                variables = [0] * (1 + 2 * len(wanted))
+                variables[::2], variables[1::2] = [x.value for x in steps], wanted
+            order = int(len(variables) > 0)
             self._programs[key] = LaneProgram(
-                model, utility, self._prior, wanted, order, self._personal, True
+                model, utility, self._prior, np.array(variables, int), order, self._personal, True
             )
         return self._programs[key]
 
@@ -107,19 +115,20 @@ class LaneForecasts:
         draws: OwnDraws,
         situations: range | None = None,
         slope: Node | None = None,
-        wanted: Ints | None = None,
+        wanted: tuple[int, ...] = (),
         by_draw: Floats | None = None,
     ) -> Sums:
         """As the engine's runner would, but the mean over the draws.
 
-        wanted: parameters, in each of which there is a tangent.
-        by_draw: (situations, draws), for the logsums.
+        wanted: parameters. The sums are followed by their derivatives in each, and `d_logsum` is
+            (situations, parameters).
+        by_draw: (1 + parameters, situations, draws), for the logsums.
         """
         unrolled = request.mode == Mode.ARC_FLOWS and self._engine.structure.cycles is not None
-        if request.mode not in _TANGENTS or request.d_varying is not None or unrolled:
+        if request.mode not in _MODES or request.d_varying is not None or unrolled:
             raise Unsuited
         program = self._program(slope, wanted)
-        if (found := program.at(theta, FLOORS[wanted is not None])) is None:
+        if (found := program.at(theta, FLOORS[bool(wanted)])) is None:
             raise Unsuited
         situations = situations or range(len(self._engine.layout))
         for x in request.out, request.logsum, request.d_logsum:
@@ -132,7 +141,7 @@ class LaneForecasts:
             found[0],
             count,
             forecast=request.mode,
-            tangents=_TANGENTS[request.mode] if wanted is None else len(wanted),
+            tangents=len(wanted),
             low=situations.start,
             high=situations.stop,
             by_draw=by_draw if by_draw is None else by_draw.ravel(),

@@ -1,6 +1,6 @@
 """Compiles a mixed model for the kernels that hold its draws in the vector lanes.
 
-Their variables are the parameters, then a floor for the arcs' weights, then a step of size 0 along
+Their variables are the parameters, then a floor for the arcs' weights, then steps of size 0 along
 which a forecast can differentiate.
 """
 
@@ -39,7 +39,7 @@ class LaneModel:
     def __init__(self, engine: Engine, is_own: Callable[[Node], bool]) -> None:
         self.engine, self.is_own = engine, is_own
         layout, count = engine.layout, len(engine.parameters.names)
-        self.floor, self.step = (Node("parameter", (), count + i) for i in range(2))
+        self.floor = Node("parameter", (), count)
         self.utility, *nodes = without_lookups([engine.utility.node, *engine.terms.nodes])
         structure, terms = unrolled(engine.structure, replace(engine.terms, nodes=nodes))
         self.terms = [
@@ -73,6 +73,9 @@ class LaneModel:
             open=self.available.astype(np.uint8),
         )
         self._by_row: dict[Node, Node] = {}
+
+    def step(self, number: int) -> Node:
+        return Node("parameter", (), self.floor.value + 1 + number)
 
     def _logged(self, weight: Node) -> Node:
         """A weight below the floor is raised to it, and keeps its slope."""
@@ -181,7 +184,8 @@ class LaneProgram:
 
     def at(self, theta: Floats, floor: float = 0.0) -> tuple[Form, Variables] | None:
         """None if a column is not finite there."""
-        form, model, value = self.form, self._model, np.append(theta, [floor, 0.0])
+        form, model = self.form, self._model
+        value = np.concatenate([theta, [floor], np.zeros(self._size)])
         if self._moving:
             x = form.x.reshape(-1, form.columns).copy()
             for m, column in zip(

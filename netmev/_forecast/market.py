@@ -153,10 +153,6 @@ class Market:
         size = len(self.engine.layout)
         yield range(size), np.zeros((0, size, 1)), np.ones((size, 1)), self.logsums()[:, None]
 
-    def share_slopes(self, wanted: Ints) -> Floats | None:
-        """(parameters, alternatives): the shares' derivatives, if the kernels have them."""
-        return None
-
     def owners(self) -> Ints:
         """By distinct situation: a code that is equal where the draws and past choices are."""
         return np.zeros(len(self.engine.layout), np.intp)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from .._kernels.runner import Sums
 from .._kernels.tables import Level, Mode, Request, Slope, Walkers
 from .._specification.draws import Draws, own_array
 from .market import Change, Market, Population
+from .origin import Expand, Origin
 
 _BLOCK = 1 << 20  # situations times draws
 _POPULATION_DRAWS = 1024  # at least, where the fit had centred ones, which serve only persons
@@ -49,6 +51,7 @@ class MixedMarket(Market):
     prior: Node = field(kw_only=True)  # by situation: the log of a draw's weight, whose mean is 1
     posterior: Posterior | None = field(kw_only=True)
     known: Ints = field(kw_only=True)  # by situation: the posterior's row, or -1
+    origin: Origin | None = field(kw_only=True)
 
     @property
     def is_one_network(self) -> bool:
@@ -95,24 +98,58 @@ class MixedMarket(Market):
         return out
 
     def _in_lanes(
-        self, request: Request, situations: range | None = None, **options: Any
+        self,
+        request: Request,
+        situations: range | None = None,
+        theta: Floats | None = None,
+        **options: Any,
     ) -> Sums | None:
         """None if they cannot do it."""
         if self.lanes is None:
             return None
         request = replace(request, alternatives=self.size, offset=self.offset)
+        theta = self.point.theta if theta is None else theta
         try:
-            return self.lanes.run(request, self.point.theta, self._own_draws, situations, **options)
+            return self.lanes.run(request, theta, self._own_draws, situations, **options)
         except Unsuited:
             return None
 
-    def share_slopes(self, wanted: Ints) -> Floats | None:
-        size = (1 + len(wanted)) * self.size
-        request = Request(Mode.TANGENT, slope=Slope.BEFORE, weight=self.population.part, sums=size)
-        sums = self._in_lanes(request, wanted=wanted) if len(wanted) else None
-        return (
-            None if sums is None else np.reshape(np.array(sums.by_alternative), (-1, self.size))[1:]
-        )
+    def totals(
+        self, request: Request, change: Change | None = None, second: int = 0
+    ) -> tuple[Floats, Floats]:
+        slope = None if change is None or request.slope == Slope.NONE else change.slope
+        size, kind = self.size + second, Slope.NONE if slope is None else request.slope
+
+        def expand(theta: Floats, wanted: tuple[int, ...]) -> Floats | None:
+            sums = size * (1 + len(wanted))
+            own = replace(request, slope=kind, weight=self.population.part, sums=sums)
+            found = self._in_lanes(own, theta=theta, slope=slope, wanted=wanted)
+            return None if found is None else np.reshape(np.array(found.by_alternative), (-1, size))
+
+        found = None
+        if request.mode != Mode.ARC_FLOWS and request.d_varying is None:
+            found = self._expanded((request.mode, kind, slope, request.direction), size, expand)
+        if found is None:
+            return super().totals(request, change, second)
+        return found[: self.size], found[self.size :]
+
+    def logsums(self) -> Floats:
+        size = len(self.engine.layout)
+
+        def expand(theta: Floats, wanted: tuple[int, ...]) -> Floats | None:
+            logsum, slopes = np.empty(size), np.empty((size, len(wanted)))
+            request = Request(Mode.LOGSUM, logsum=logsum, d_logsum=slopes.ravel())
+            found = self._in_lanes(request, theta=theta, wanted=wanted)
+            return None if found is None else np.vstack([logsum, slopes.T])
+
+        found = self._expanded((Mode.LOGSUM,), size, expand)
+        return super().logsums() if found is None else found
+
+    def _expanded(self, question: tuple[Any, ...], size: int, expand: Expand) -> Floats | None:
+        if self.origin is None or self.posterior is not None:
+            return None
+        question = *question, self.offset
+        return self.origin.answer(self.engine, self.point.theta, question, size, expand)
 
     def _draws(self) -> Iterator[tuple[Market, Floats]]:
         """The market at each draw, and that draw's probability in each situation."""
@@ -130,14 +167,23 @@ class MixedMarket(Market):
                 one = Market(engine, self.population, point, self.offset)
                 yield one, np.broadcast_to(weight, len(engine.layout))
 
+    def _logsums_in_lanes(
+        self, block: range, theta: Floats, wanted: tuple[int, ...]
+    ) -> Floats | None:
+        out = np.zeros((1 + len(wanted), len(block) * self.draws.count))
+        found = self._in_lanes(Request(Mode.LOGSUM), block, theta, wanted=wanted, by_draw=out)
+        return None if found is None else out
+
     def logsums_by_draw(self) -> Iterator[tuple[range, Floats, Floats, Floats]]:
         engine, size, count = self.engine, len(self.engine.layout), self.draws.count
         step = max(1, _BLOCK // count)
         for first in range(0, size, step):
             block = range(first, min(first + step, size))
-            logsum = np.empty((len(block), count))
-            if self._in_lanes(Request(Mode.LOGSUM), block, by_draw=logsum) is None:
+            solve = partial(self._logsums_in_lanes, block)
+            logsum = self._expanded((block,), len(block) * count, solve)
+            if (logsum := solve(self.point.theta, ()) if logsum is None else logsum) is None:
                 break
+            logsum = logsum.reshape(len(block), count)
             own = self._own_draws(np.array(block) % len(self.draws.owner))
             columns = {
                 x: array(z.ravel(), Level.ROW) for x, z in zip(engine.draws, own, strict=False)
@@ -261,6 +307,7 @@ def mixed_market(
     params: pd.Series,
     offset: Floats | None,
     posterior: Posterior | None,
+    origin: Origin | None = None,
 ) -> MixedMarket:
     """Unconditional forecasts share one set of draws, so that equal situations stay merged.
     The user's own draws stay with their persons, if these data have as many."""
@@ -307,4 +354,5 @@ def mixed_market(
         prior=prior,
         posterior=posterior,
         known=known,
+        origin=origin,
     )

@@ -1,6 +1,6 @@
 """A model at given values: all that a forecast needs, and all that a saved forecaster holds."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,6 +16,7 @@ from .._ground.labels import positions
 from .formulas import Formulas
 from .market import Market, Population
 from .mixed import Posterior, mixed_market
+from .origin import Origin
 from .qualities import Qualities, with_quality
 
 
@@ -26,12 +27,13 @@ class Setting:
     constants: pd.Series | None = None  # added to the utilities, by alternative
     history: Posterior | None = None  # the tastes of persons whose past choices are known
     qualities: Qualities | None = None  # added to the utilities, by market and alternative
+    origin: Origin | None = None  # the estimates, if these values are a small step from them
     _markets: WeakKeyDictionary[ChoiceData, Market] = field(
         default_factory=WeakKeyDictionary, init=False
     )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Setting, (self.compiler, self.params, self.constants, self.history, self.qualities)
+        return Setting, tuple(getattr(self, x.name) for x in fields(self) if x.init)
 
     def market(self, data: ChoiceData) -> Market:
         """It is kept for as long as the data are."""
@@ -49,7 +51,7 @@ class Setting:
             compiler = Compiler(with_quality(compiler.spec))
             seen = ChoiceData(self.qualities.added_to(tables))
         if compiler.spec.mixing.dimensions:
-            market: Market = mixed_market(compiler, seen, self.params, offset, self.history)
+            market: Market = mixed_market(compiler, seen, self.params, offset, self.history, self.origin)
         else:
             engine = compiler.engine(seen, estimating=False)
             market = Market(engine, Population(engine), engine.point_of(self.params), offset)

@@ -205,6 +205,14 @@ static int lay_out_person(person *p, arena *memory)
             *by_nest[i] = take(memory, lanes, panel->most_nests);
             *bounds[i] = take(memory, int64_t, panel->most_nests);
         }
+        for (int i = 0; i < 2; i++) {
+            const int64_t responds = panel->forecast == NM_TANGENT || panel->forecast == NM_OWN;
+            const int64_t size = !responds ? 0 : i && !panel->tangents ? panel->most_nests : nodes;
+            p->response[i].R = take(memory, lanes, size);
+            p->response[i].v = take(memory, lanes, size);
+            if (i) p->kept = take(memory, lanes, size);
+        }
+        p->dmu = take(memory, lanes, panel->tangents ? panel->most_nests : 0);
         p->z = take(memory, lanes, M);
         p->by_z = take(memory, lanes, M);
         p->slope = take(memory, lanes, panel->entries);

@@ -197,31 +197,3 @@ def test_every_forecast_is_the_mean_over_the_draws(seed, monkeypatch):
     assert lanes is not None
     for own, expected in zip(found, results()[1], strict=True):
         assert_allclose(own, expected, rtol=1e-7, atol=1e-9)
-
-
-@pytest.mark.parametrize("by", [None, {k: k % 2 for k in range(9)}])
-def test_share_intervals_are_those_of_differences(by):
-    case = random_case(0, situations=300)
-    data = panel(case, person="s")
-    options = {"classes": nm.LatentClasses(2, ["b2"]), "draws": nm.Draws(count=8)}
-    model = nm.Model(
-        "b1 * boxcox(size, l) + b2 * price + a[brand]",
-        {
-            "b1": nm.Parameter(0.5, fixed=True),
-            "l": nm.Parameter(1, 0.5, 2),
-            "b2": 0,
-            "a": nm.Parameter(reference="a"),
-        }
-        | {
-            "b1_sd": nm.Parameter(0.3, fixed=True),
-            "b2[1]": nm.Parameter(-3, fixed=True),
-            "class[2]": nm.Parameter(2, -4, 4),
-        },
-        network=nm.Network.nested({"n": [0, 1, 2]}),
-        random={"b1": nm.Normal()},
-        **options,
-    )
-    fit = model.fit(data, starts=1)
-    assert fit._market(data).share_slopes(np.arange(2)).shape == (2, 9)
-    expected = fit.intervals(lambda f: f.shares(data, by=by))
-    assert_allclose(fit.share_intervals(data, by=by).std_error, expected.std_error, rtol=1e-5)
