@@ -20,11 +20,14 @@ from .._kernels.runs import group_rows
 from .._kernels.tables import Flag, Level, Mode, Request, Rows
 from .engine import Engine
 from .lanes import LaneModel, LaneProgram, with_draws
-from .separation import Separator, Unsuited, held, without_lookups
+from .separation import REST, Separator, Unsuited, held, lookups_in, without_lookups
 from .terms import take_back
+from .utility import parameters_of
 from .variables import FLOORS
 
-_MOST_NODES = 1000  # a larger situation is better solved one draw at a time, along its rows
+# Nodes and arcs of one situation, each of which takes about 2 kB. A larger one fills the lanes with
+# its own rows, one draw at a time.
+_MOST_PARTS = 50_000
 _LONGEST_RUN = 16
 _BATCH = 1 << 22  # draws, with their dimensions, that are made at a time
 _MODES = {Mode.LOGSUM, Mode.PROBABILITY, Mode.ARC_FLOWS, Mode.TANGENT, Mode.OWN}
@@ -44,13 +47,17 @@ class LaneForecasts:
     def __init__(self, engine: Engine, owner: Ints, prior: Node) -> None:
         self._engine, self._prior, self._shared = engine, prior, not engine.apart
         layout, size = engine.layout, len(engine.layout)
-        if layout.sizes.max() > _MOST_NODES:
+        if 2 * layout.sizes.max() > _MOST_PARTS:
             raise Unsuited
         self._columns: dict[Node, Floats] = {}
-        self._model = model = LaneModel(engine, self._columns.__contains__)
-        if model.sheet.most_nodes > 2 * _MOST_NODES:
-            raise Unsuited
+        # b[column] stays whole, as a column, unless it is mixed up with the draws.
+        self._lookups = lookups_in(engine.utility.node)
         separator = Separator(cache(self._is_by_situation), (), 0)
+        if lookups_in(separator.split(engine.utility.node).get(REST, ZERO)):
+            self._lookups, separator = [], Separator(cache(self._is_by_situation), (), 0)
+        self._model = model = LaneModel(engine, self._columns.__contains__, bool(self._lookups))
+        if model.sheet.most_nodes + model.sheet.most_arcs > _MOST_PARTS:
+            raise Unsuited
         forms = [separator.split(x) for x in [model.utility, *model.terms]]
         coefficients = [prior, *(z for form in forms for z in form)]
         for node in walk(coefficients):
@@ -74,7 +81,7 @@ class LaneForecasts:
             take_back(column, self._engine.scope, "")
         except InputError:
             return False
-        return True
+        return all(column is not x.args[0] for x in self._lookups)
 
     def _personal(self, nodes: list[Node]) -> list[Node]:
         new = {
@@ -92,8 +99,12 @@ class LaneForecasts:
         model, key = self._model, (slope, wanted)
         if key not in self._programs:
             utility, variables = model.utility, list(wanted)
+            whole = bool(self._lookups) and not any(
+                np.isin(parameters_of(x), wanted).any() for x in self._lookups
+            )
+            [utility] = [utility] if whole else without_lookups([utility])
             if slope is not None:
-                [slope] = without_lookups([slope])
+                [slope] = [slope] if whole else without_lookups([slope])
                 [found] = Separator(model.is_own, set(wanted), 1).slopes([slope])
                 by_number = {p.value: x for p, x in found.items()}
                 slopes = [slope, *(by_number.get(p, ZERO) for p in wanted)]

@@ -21,7 +21,7 @@ from .._kernels.tables import Level, Program, Variables
 from .._network.pruning import prune
 from .._network.structure import Role
 from .engine import Engine
-from .separation import REST, Separator, Unsuited, held, released, without_lookups
+from .separation import REST, Separator, Unsuited, held, lookups_in, released, without_lookups
 from .unrolling import unrolled
 
 _MOST_DOUBLES = 64 << 20  # in the columns
@@ -33,14 +33,20 @@ class LaneModel:
     """An engine's utility and network, as the lanes read them. It raises `Unsuited` if they cannot.
 
     is_own: whether a column has one value for each person.
+    lookups: leave the utility's b[column] whole. Each is then a column, without derivatives.
     terms: the scales, and what each arc adds to its exponent.
     """
 
-    def __init__(self, engine: Engine, is_own: Callable[[Node], bool]) -> None:
+    def __init__(
+        self, engine: Engine, is_own: Callable[[Node], bool], lookups: bool = False
+    ) -> None:
         self.engine, self.is_own = engine, is_own
         layout, count = engine.layout, len(engine.parameters.names)
         self.floor = Node("parameter", (), count)
-        self.utility, *nodes = without_lookups([engine.utility.node, *engine.terms.nodes])
+        [self.utility] = (
+            [engine.utility.node] if lookups else without_lookups([engine.utility.node])
+        )
+        nodes = without_lookups(engine.terms.nodes)
         structure, terms = unrolled(engine.structure, replace(engine.terms, nodes=nodes))
         self.terms = [
             self._logged(x) if role <= Role.SHARE else x
@@ -234,6 +240,8 @@ def _rest(
     """The coefficients that the rest reads, and its program, whose variables they are."""
     if rest is ZERO:
         return [], None
+    if lookups_in(rest):
+        raise Unsuited
     inputs: dict[Node, Node] = {}
 
     def change(node: Node, args: Sequence[Node]) -> Node:

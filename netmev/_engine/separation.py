@@ -67,6 +67,10 @@ def released(roots: Sequence[Node]) -> list[Node]:
     return rewrite(roots, change)
 
 
+def lookups_in(root: Node) -> list[Node]:
+    return [node for node in walk([root]) if node.op == "lookup"]
+
+
 def without_lookups(roots: Sequence[Node]) -> list[Node]:
     """b[column] as the sum of each level's parameter times its dummy."""
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._data.choice_data import ChoiceData, tables_of
 from .._engine.compiler import Compiler
@@ -20,8 +19,8 @@ from .._engine.unit_draws import Centres, UnitDraws
 from .._engine.variables import Point
 from .._expressions.calculus import along_columns
 from .._expressions.evaluate import evaluate
-from .._expressions.nodes import ZERO, Node, array, replaced
-from .._ground.arrays import Floats, Hashes, Ints, mix, starts
+from .._expressions.nodes import ZERO, Node, array, replaced, walk
+from .._ground.arrays import Floats, Ints
 from .._ground.errors import InputError, labels
 from .._ground.labels import positions
 from .._ground.memory import require_memory
@@ -29,6 +28,7 @@ from .._kernels.runner import Sums
 from .._kernels.tables import Level, Mode, Request, Slope, Walkers
 from .._specification.draws import Draws, own_array
 from .market import Change, Market, Population
+from .mixed_walks import rounds
 from .origin import Expand, Origin
 
 _BLOCK = 1 << 20  # situations times draws
@@ -174,24 +174,35 @@ class MixedMarket(Market):
         found = self._in_lanes(Request(Mode.LOGSUM), block, theta, wanted=wanted, by_draw=out)
         return None if found is None else out
 
+    def _blocks(self) -> Iterator[range]:
+        size, step = len(self.engine.layout), max(1, _BLOCK // self.draws.count)
+        return (range(first, min(first + step, size)) for first in range(0, size, step))
+
+    def _weighted_draws(self, block: range) -> tuple[Floats, Floats]:
+        """The draws (dimensions, situations, draws) and their probabilities (situations, draws).
+        Either has one situation for all, if they are alike."""
+        engine, count = self.engine, self.draws.count
+        own = self._own_draws(np.array(block) if engine.apart else np.zeros(1, np.intp))
+        arrays = {x for x in walk([self.prior]) if x.op == "array"}
+        size = len(block) if arrays - set(engine.draws) else own.shape[1]
+        spread = np.broadcast_to(own, (len(own), size, count))
+        used = {x: z for x, z in zip(engine.draws, spread, strict=False) if x in arrays}
+        [node] = replaced([self.prior], {x: array(z.ravel(), Level.ROW) for x, z in used.items()})
+        [prior] = evaluate([node], {Level.SITUATION: np.repeat(block, count)}, self.point.theta)
+        prior = np.broadcast_to(prior, size * count).reshape(size, count)
+        return own[:-2], np.exp(np.where(own[-2], own[-1], prior)) / count
+
     def logsums_by_draw(self) -> Iterator[tuple[range, Floats, Floats, Floats]]:
-        engine, size, count = self.engine, len(self.engine.layout), self.draws.count
-        step = max(1, _BLOCK // count)
-        for first in range(0, size, step):
-            block = range(first, min(first + step, size))
+        size, count = len(self.engine.layout), self.draws.count
+        for block in self._blocks():
+            first, shape = block.start, (len(block), count)
             solve = partial(self._logsums_in_lanes, block)
             logsum = self._expanded((block,), len(block) * count, solve)
             if (logsum := solve(self.point.theta, ()) if logsum is None else logsum) is None:
                 break
-            logsum = logsum.reshape(len(block), count)
-            own = self._own_draws(np.array(block) % len(self.draws.owner))
-            columns = {
-                x: array(z.ravel(), Level.ROW) for x, z in zip(engine.draws, own, strict=False)
-            }
-            where = {Level.SITUATION: np.repeat(block, count)}
-            [prior] = evaluate(replaced([self.prior], columns), where, self.point.theta)
-            weight = np.where(own[-2].ravel(), own[-1].ravel(), prior).reshape(logsum.shape)
-            yield block, own[:-2], np.exp(weight) / count, logsum
+            values, probability = self._weighted_draws(block)
+            values = np.broadcast_to(values, (len(values), *shape))
+            yield block, values, np.broadcast_to(probability, shape), logsum.reshape(shape)
         else:
             return
         for one, probability in self._draws():
@@ -251,54 +262,19 @@ class MixedMarket(Market):
         return self.checked(replace(sums, by_alternative=by_alternative), request)
 
     def _simulate(self, request: Request, walkers: Walkers) -> Sums:
-        """Each walker takes one of the draws, by a number that its person keeps."""
-        situation = np.repeat(np.arange(len(self.engine.layout)), np.diff(walkers.start))
-        left = _uniform(walkers.taste_key)
-        walkers.choice[:] = -1
-        for r, (one, probability) in enumerate(self._draws(), 1):
-            waiting = left >= 0
-            left = left - (probability[situation] if r < self.draws.count else 1)
-            now = np.flatnonzero(waiting & (left < 0))
-            for part, own in (
-                self._by_choice(one, walkers, now, situation) if len(now) or r == 1 else ()
-            ):
-                start = starts(np.bincount(situation[part], minlength=len(walkers.start) - 1))
-                some = replace(
-                    walkers, start=start, key=walkers.key[part], choice=walkers.choice[part]
-                )
-                sums = own.run_once(replace(request, walkers=some))
-                walkers.choice[part] = some.choice
+        engine = self.engine
+        blocks = ((block, *self._weighted_draws(block)) for block in self._blocks())
+        for part, some, values in rounds(engine, walkers, blocks):
+            one = Market(engine, self.population, at_draw(engine, self.point, values), self.offset)
+            sums = one.run_once(replace(request, walkers=some))
+            walkers.choice[part] = some.choice
         return self.checked(sums, request)
-
-    def _by_choice(
-        self, one: Market, walkers: Walkers, now: Ints, situation: Ints
-    ) -> Iterator[tuple[Ints, Market]]:
-        """The walkers `now`, with new draws for the tastes that vary within a person. Someone who
-        faces a situation several times does so in several rounds."""
-        engine, dimensions = self.engine, self.engine.spec.mixing.within_dimensions
-        if not dimensions or not len(now):
-            yield now, one
-            return
-        turn = (
-            pd.Series(now).groupby([situation[now], walkers.taste_key[now]]).cumcount().to_numpy()
-        )
-        for part in (now[turn == k] for k in range(turn.max() + 1)):
-            values = np.array([one.point.variables.inputs[x.value] for x in engine.draws])
-            for d, normal in dimensions.items():
-                u = _uniform(mix(walkers.key[part] + np.uint64(d + 2))).clip(2.0**-53)
-                values[d, situation[part]] = ndtri(u) if normal else u
-            point = at_draw(engine, self.point, values)
-            yield part, Market(engine, self.population, point, self.offset)
 
 
 def at_draw(engine: Engine, point: Point, values: Floats) -> Point:
     if (own := engine.at_draw(point, values)) is None:
         raise InputError("The network's values diverge in some draws. Lower its cycles' weights.")
     return own
-
-
-def _uniform(key: Hashes) -> Floats:
-    return (mix(key + np.uint64(1)) >> np.uint64(11)) * 2.0**-53
 
 
 def mixed_market(

@@ -51,7 +51,9 @@ class Setting:
             compiler = Compiler(with_quality(compiler.spec))
             seen = ChoiceData(self.qualities.added_to(tables))
         if compiler.spec.mixing.dimensions:
-            market: Market = mixed_market(compiler, seen, self.params, offset, self.history, self.origin)
+            market: Market = mixed_market(
+                compiler, seen, self.params, offset, self.history, self.origin
+            )
         else:
             engine = compiler.engine(seen, estimating=False)
             market = Market(engine, Population(engine), engine.point_of(self.params), offset)

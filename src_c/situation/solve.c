@@ -101,6 +101,8 @@ static void solve(situation *s, int64_t index, int split, nm_sums *sums)
 {
     const nm_job *job = s->job;
     s->sums = sums;
+    if (job->mode == NM_SIMULATE && job->walkers.start[index] == job->walkers.start[index + 1])
+        return;
     if (!prepare_situation(s, index, split, sums)) return;
     if (is_solved(job)) {
         multiply(s);

@@ -11,6 +11,7 @@ from scipy.special import logsumexp, ndtri
 import netmev as nm
 from netmev._engine.compiler import Compiler
 from netmev._engine.simulator import Simulator
+from netmev._forecast.mixed import MixedMarket
 from tests.likelihood.test_simulated import U, by_draw, check_gradient, kind_of, mixed, panel
 from tests.plain import CYCLIC, random_case, vector
 
@@ -197,3 +198,28 @@ def test_every_forecast_is_the_mean_over_the_draws(seed, monkeypatch):
     assert lanes is not None
     for own, expected in zip(found, results()[1], strict=True):
         assert_allclose(own, expected, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("utility", ["(b1 + s[id]) * price", "-exp(b1 + s[id]) * price"])
+@pytest.mark.parametrize("size", [9, 1500])
+def test_forecasts_with_a_parameter_for_each_of_many_alternatives(utility, size, monkeypatch):
+    rng, ids = np.random.default_rng(0), np.arange(size)
+    frame = pd.DataFrame({"s": np.arange(3).repeat(size), "id": np.tile(ids, 3)})
+    frame["price"] = rng.uniform(1, 2, len(frame))
+    data = nm.ChoiceData.from_long(frame, situation="s", alternative="id")
+    params = {"b1": -1, "b1_sd": 0.4, "b2": -1, "m": 1.5}
+    params |= {f"{name}[{j}]": rng.normal() / 3 for name in "cs" for j in ids}
+    network = nm.Network.nested({"a": ids[::2].tolist(), "b": ids[1::2].tolist()}, "m")
+
+    def results():
+        options = {"network": network, "random": {"b1": nm.Normal()}, "draws": nm.Draws(count=5)}
+        model = nm.Model(utility + " + c[id] + b2", ["b1", "b2", "m", "c", "s"], **options)
+        f = model.at(params)
+        return f.shares(data), f.own_elasticities(data, "price"), f.elasticities(data, "price", 2)
+
+    with monkeypatch.context() as patch:
+        if size < 256 or "exp" not in utility:
+            patch.delattr(MixedMarket, "_draws")
+        found = results()
+    monkeypatch.setattr(Compiler, "lane_forecasts", lambda *_: None)
+    assert_allclose(found, results(), rtol=1e-9)
