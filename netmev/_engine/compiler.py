@@ -28,7 +28,8 @@ class Compiler:
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.spec,)
 
-    def _once(self, data: ChoiceData, key: Any, build: Callable[[Tables], T]) -> T:
+    def once(self, data: ChoiceData, key: Any, build: Callable[[Tables], T]) -> T:
+        """It is built from the tables once, and kept for as long as the data are."""
         tables = tables_of(data)
         kept = self._kept.setdefault(data, {})
         return kept[key] if key in kept else kept.setdefault(key, build(tables))
@@ -38,7 +39,7 @@ class Compiler:
             spec, tables = self._observed(tables) if estimating else (self.spec, tables)
             return Engine(spec, tables, estimating)
 
-        return self._once(data, estimating, build)
+        return self.once(data, estimating, build)
 
     def _observed(self, tables: Tables) -> tuple[Specification, Tables]:
         """As estimation sees them: a ranking is several choices, the worst by negated utilities."""
@@ -50,7 +51,7 @@ class Compiler:
 
     def engine_by_owner(self, data: ChoiceData) -> Engine:
         """For forecasts in which each person has draws of their own."""
-        return self._once(
+        return self.once(
             data, OWNER, lambda x: Engine(self.spec, Owners.of(x).added_to(x), False, apart=[OWNER])
         )
 
@@ -65,7 +66,7 @@ class Compiler:
             except Unsuited:
                 return None
 
-        return self._once(data, engine, build)
+        return self.once(data, engine, build)
 
     def simulator(self, data: ChoiceData) -> Simulator:
-        return self._once(data, Simulator, lambda x: Simulator(*self._observed(x)))
+        return self.once(data, Simulator, lambda x: Simulator(*self._observed(x)))

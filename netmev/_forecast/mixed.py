@@ -285,8 +285,20 @@ def mixed_market(
     posterior: Posterior | None,
     origin: Origin | None = None,
 ) -> MixedMarket:
-    """Unconditional forecasts share one set of draws, so that equal situations stay merged.
-    The user's own draws stay with their persons, if these data have as many."""
+    if posterior is None:
+        parts = compiler.once(data, MixedMarket, lambda _: _parts(compiler, data, None))
+    else:
+        parts = _parts(compiler, data, posterior)
+    point = parts["engine"].point_of(params)
+    return MixedMarket(**parts, point=point, offset=offset, posterior=posterior, origin=origin)
+
+
+def _parts(compiler: Compiler, data: ChoiceData, posterior: Posterior | None) -> dict[str, Any]:
+    """What does not depend on the parameters.
+
+    Unconditional forecasts share one set of draws, so that equal situations stay merged. The user's
+    own draws stay with their persons, if these data have as many.
+    """
     tables, mixing = tables_of(data), compiler.spec.mixing
     draws = mixing.draws
     owners = Owners.of(tables)
@@ -320,15 +332,11 @@ def mixed_market(
         known = np.append(place, -1)[owner]
         centres = posterior.centres and posterior.centres.take(known)
     prior = by_situation(engine.personal[0], engine.scope, "Class membership")
-    return MixedMarket(
-        engine,
-        Population(engine),
-        engine.point_of(params),
-        offset,
-        draws=UnitDraws(owners.sampler(mixing, draws), np.maximum(owner, 0), centres),
-        lanes=compiler.lane_forecasts(data, engine, owner, prior),
-        prior=prior,
-        posterior=posterior,
-        known=known,
-        origin=origin,
-    )
+    return {
+        "engine": engine,
+        "population": Population(engine),
+        "draws": UnitDraws(owners.sampler(mixing, draws), np.maximum(owner, 0), centres),
+        "lanes": compiler.lane_forecasts(data, engine, owner, prior),
+        "prior": prior,
+        "known": known,
+    }
