@@ -9,9 +9,9 @@ from .._likelihood.objective import Objective
 from .search import Iterate, Search
 from .secant import SecantSearch, updated
 
-_SAMPLE = 6  # far from the maximum, one situation in so many gives the curvature
+_SAMPLE = 6  # far from the maximum, one situation in up to so many gives the curvature
 _FAR = 0.2  # and gives it again once the parameters have moved by this part of their size
-_STEPS = 6  # near the maximum, the Hessian serves so many steps
+_STEPS = 12  # near the maximum, the Hessian serves so many steps
 
 
 class LazySearch(SecantSearch):
@@ -51,10 +51,11 @@ class LazySearch(SecantSearch):
         return bool(np.mean(np.square((x - self._taken) / self.size(x))) > _FAR**2)
 
     def _from_sample(self, x: Floats) -> Floats:
-        self._taken, sample = x, self.likelihood.thinned(_SAMPLE)
-        if sample is None:
-            return self.likelihood.score_products(x, robust=False)
-        return _SAMPLE * sample.score_products(x, robust=False)
+        self._taken = x
+        for every in range(_SAMPLE, 1, -1):
+            if (sample := self.likelihood.thinned(every)) is not None:
+                return every * sample.score_products(x, robust=False)
+        return self.likelihood.score_products(x, robust=False)
 
 
 def _reflected(curvature: Floats) -> Floats:

@@ -173,24 +173,28 @@ class ExactLikelihood(Objective):
             cautions=cautions(engine.tables.tally) + scale_cautions(engine.spec, engine.tables),
         )
 
-    def scores(self, x: Floats) -> Iterator[tuple[slice, Floats]]:
-        """The gradient of each cell's log-probability, a block of cells at a time."""
+    def scores(self, x: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Some cells at a time, with the gradients of their log-probabilities. A thinned
+        likelihood leaves out those that it does not run."""
         engine, variables, start = self.engine, self.engine.variables, self.cells.start
         point = variables.at(self.parameters.whole(x), FLOORS[1])
         assert point is not None
         by_varying = np.zeros((variables.live - variables.steady) * len(engine.layout))
-        block = max(1, _SCORE_BLOCK // max(1, variables.steady))
+        block = min(max(1, _SCORE_BLOCK // max(1, variables.steady)), max(1, start[-1]))
+        out, values = np.zeros((block, variables.steady)), np.ones(start[-1])  # no log is 1
+        request = Request(Mode.SCORES, out=out.ravel(), by_varying=by_varying, by_cell=values)
         for first in range(0, start[-1], block):
             last = min(first + block, start[-1])
-            out = np.zeros((last - first, variables.steady))
             situations = range(
                 np.searchsorted(start, first, side="right") - 1, np.searchsorted(start, last)
             )
-            request = Request(
-                Mode.SCORES, first=first, last=last, out=out.ravel(), by_varying=by_varying
-            )
-            self.engine.run(request, point, situations)
-            yield slice(first, last), variables.chain(point, out)
+            values[first:last] = 1
+            self.engine.run(replace(request, first=first, last=last), point, situations)
+            ran = np.flatnonzero(values[first:last] != 1)
+            rows = slice(len(ran)) if len(ran) == last - first else ran
+            yield first + ran, variables.chain(point, out[rows])
+            if last < start[-1]:
+                out[rows] = 0
 
     @property
     def term_of_choice(self) -> tuple[Ints, Ints]:

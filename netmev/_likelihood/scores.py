@@ -19,13 +19,13 @@ def choice_products(engine: Engine, term: Ints, scores: Floats, robust: bool) ->
 
 def score_products(
     engine: Engine,
-    blocks: Iterable[tuple[slice, Floats]],
+    blocks: Iterable[tuple[slice | Ints, Floats]],
     robust: bool,
     basis: Floats | None,
     cell: Ints | None = None,
     size: int = 0,
 ) -> Floats:
-    """`blocks` are runs of cells with their scores. By default the cells are the engine's, and a
+    """`blocks` are some cells with their scores. By default the cells are the engine's, and a
     score's `size` is the number of free parameters."""
     choices, rows = engine.tables.choices, engine.counted_choices
     cell = engine.cell_of_choice if cell is None else cell

@@ -74,8 +74,10 @@ static void sweep_adjoint(situation *s)
         axpy(all->w, 1, part->w, s->nests);
     for (int64_t k = s->nests - 1; k >= 0; k--) {
         const cycle c = cycle_of(s, k);
+        double w = all->w[k];
         FOR_LINKS(s, k, l)
-            if (!stays_in(s, c, l)) all->w[k] += s->link_r[l] * all->w[s->link_child[l]];
+            if (!stays_in(s, c, l)) w += s->link_r[l] * all->w[s->link_child[l]];
+        all->w[k] = w;
         if (k == c.first) solve_cycle_vector(s, c, WITH_R, 0, all->w);
     }
 
@@ -87,15 +89,18 @@ static void sweep_adjoint(situation *s)
         s->omega[k] = s->v[k] / mu - all->w[k];
         s->pull[k] = s->omega[k] * mu * (couple){1, mu};
         if (s->W[k] > -INFINITY) all->by_scale[k] -= s->v[k] * s->V[k] / mu;
+        const double omega = s->omega[k];
+        double by_scale = all->by_scale[k];
         FOR_LINKS(s, k, l) {
             s->link_w[l] = s->link_r[l] * all->w[s->link_child[l]];
-            const double adjoint = s->link_w[l] + s->omega[k] * s->link_P[l];
+            const double adjoint = s->link_w[l] + omega * s->link_P[l];
             const int32_t v = s->link_variable[l];
             s->link_adjoint[l] = adjoint;
             if (!stays_in(s, c, l)) s->v[s->link_child[l]] += mu * adjoint;
-            all->by_scale[k] += adjoint * s->link_u[l];
+            by_scale += adjoint * s->link_u[l];
             if (is_live(s, v)) all->gradient[v] += adjoint * arc_slope(s, v, mu);
         }
+        all->by_scale[k] = by_scale;
     }
 }
 

@@ -4,6 +4,9 @@
  *
  * With many variables, the sweeps take a block of columns at a time, which stays in the cache. What
  * they add to H is symmetric, so each block skips the rows above it, and doubles those below.
+ *
+ * Where every nest hangs from the root alone, as in nested and cross-nested logit, the sweeps have
+ * a closed form: see `sweep_one_level`.
  */
 
 /* y += sum_i c_i x_i, where row i of x is `step` after row i - 1. */
@@ -34,24 +37,41 @@ static void sum_pairs(const situation *s)
         }
 }
 
+/* One cell's part of dw, with its mean of dc in so many `vectors` at a time. */
+INLINE void add_cell_choices(const situation *s, const sweep *q, int64_t cell, int64_t n,
+                             int vectors)
+{
+    const int64_t from = s->cell_start[cell], to = s->cell_start[cell + 1];
+    const int32_t *parent = s->cell_parent;
+    const double *r = s->cell_y, weight = s->cell_weight[cell];
+    for (int64_t j = 0; j < n; j += vectors * LANES) {
+        const double *dc = q->dc + j;
+        double *dw = q->dw + j;
+        vec mean[4] = {0};
+        for (int64_t i = from; i < to; i++)
+            for (int h = 0; h < vectors; h++) mean[h] += r[i] * load(AT(dc, parent[i]) + h * LANES);
+        for (int64_t i = from; i < to; i++) {
+            const int64_t row = parent[i] * n;
+            const double w = weight * r[i];
+            for (int64_t h = 0, at = row; h < vectors; h++, at += LANES)
+                store(dw + at, load(dw + at) + w * (load(dc + at) - mean[h]));
+        }
+    }
+}
+
 /* dw_k = B_k + sum_j w_kj (dc_k - sum_k' r_k'j dc_k'): cell by cell, or through a matrix over
  * pairs of nests when the cells outnumber those. */
-INLINE void tangent_cell_choices(const situation *s, const sweep *q, int64_t n)
+INLINE void tangent_cell_choices(const situation *s, const sweep *q, double times_B, int64_t n)
 {
     for (int64_t k = 0; k < s->nests; k++) {
-        scaled_copy(AT(q->dw, k), 1, s->span->B + k * s->stride + q->first, n);
+        scaled_copy(AT(q->dw, k), times_B, s->span->B + k * s->stride + q->first, n);
         if (s->pairs)
             add_combination(AT(q->dw, k), s->pairs + k * s->nests, 1, q->dc, n, s->nests, n);
     }
     for (int64_t cell = 0; !s->pairs && cell < s->cells; cell++) {
         if (s->cell_start[cell + 1] - s->cell_start[cell] < 2) continue;
-        clear(q->work, n);
-        FOR_CELL_ARCS(s, cell, i) axpy(q->work, s->cell_y[i], AT(q->dc, s->cell_parent[i]), n);
-        FOR_CELL_ARCS(s, cell, i) {
-            const double w = s->cell_weight[cell] * s->cell_y[i];
-            double *dw = AT(q->dw, s->cell_parent[i]);
-            combine(dw, 1, dw, w, AT(q->dc, s->cell_parent[i]), -w, q->work, n);
-        }
+        if (n % (4 * LANES)) add_cell_choices(s, q, cell, n, 1);
+        else add_cell_choices(s, q, cell, n, 4);
     }
 }
 
@@ -59,45 +79,101 @@ INLINE void run_sweeps(situation *s, const sweep *q, int64_t n)
 {
     tangent_values(s, q, n);
     tangent_flows(s, q, n);
-    tangent_cell_choices(s, q, n);
+    tangent_cell_choices(s, q, 1, n);
     sweep_second_adjoint(s, q, n);
 }
 
-/* For each nest, the places at which G or B is not zero, from the last, and then -1. */
-static void list_entries(const situation *s)
+/* Then link l leads to nest l + 1. */
+INLINE int has_one_level(const situation *s)
 {
-    entry *next = s->entry;
-    for (int64_t k = 0; k < s->nests; k++) {
-        const double *G = s->span->G + k * s->stride, *B = s->span->B + k * s->stride;
-        s->entry_start[k] = next - s->entry;
-        for (int64_t first = (s->used - 1) / 32 * 32; first >= 0; first -= 32) {
-            uint32_t found = 0;
-#pragma GCC unroll 16
-            for (int j = 0; j < 32; j += LANES)
-                found |= nonzero_lanes(vabs(load(G + first + j)) + vabs(load(B + first + j))) << j;
-            while (found) {
-                const int j = 31 - __builtin_clz(found);
-                *next++ = (entry){first + j, G[first + j], B[first + j]};
-                found ^= 1u << j;
-            }
+    return s->links == s->nests - 1 && s->link_start[1] - s->link_start[0] == s->links &&
+           !is_live(s, s->scale_variable[0]);
+}
+
+/* With dy_k for the root's link to nest k, a_k = dy_k - G_k is dc_k but for a term that all nests
+ * share. The nests' part of the Hessian is then the symmetric part of
+ *
+ *     sum_k  a_k p_k'  +  omega_0 P_k dy_k (dy_k - dW_0)'  -  omega_k G_k G_k'  -  omega_0 G_0 dW_0'
+ *
+ * and of the links' own curvature, where p_k = 2 B_k + sum_k' pairs_kk' a_k'. Each left factor is a
+ * multiple of G_k plus a few unit vectors. This adds the rows of those to H, and leaves in dc what
+ * G_k multiplies. */
+INLINE void sweep_one_level(situation *s, const sweep *q, int64_t n)
+{
+    const int64_t stride = s->stride;
+    const double mu_0 = s->scale[0].mu, omega_0 = s->omega[0];
+    double *H = s->span->H + q->first, *dW = q->dW, *y = q->work;
+    scaled_copy(dW, 1, q->G, n);
+    clear(q->dc, n);
+    for (int64_t k = 1, l = 0; k < s->nests; k++, l++) {
+        const double ratio = mu_0 / s->scale[k].mu, *G = q->G + k * stride;
+        double *a = AT(q->dc, k);
+        scaled_copy(a, ratio - 1, G, n);
+        if (s->W[k] == -INFINITY) continue;
+        add_tangent(s, q, a, -ratio * s->V[k], place(s, s->scale_variable[k]), n);
+        add_link_variables(s, q, a, 1, 0, l, n);
+        combine(dW, 1, dW, s->link_P[l], a, s->link_P[l], G, n);
+    }
+    tangent_cell_choices(s, q, 2, n);
+    scaled_copy(q->dc, -omega_0, dW, n);
+    for (int64_t k = 1, l = 0; k < s->nests; k++, l++) {
+        if (s->W[k] == -INFINITY) continue;
+        const int32_t v = s->link_variable[l], arc = place(s, v);
+        const int32_t scale = place(s, s->scale_variable[k]);
+        const double inverse = 1 / s->scale[k].mu, ratio = mu_0 * inverse, V = s->V[k];
+        const double pull = omega_0 * s->link_P[l], omega = s->omega[k];
+        const double *G = q->G + k * stride, *p = AT(q->dw, k);
+        const double bend = 2 * s->link_adjoint[l] * inverse; /* times G_k - V_k 1_scale */
+        double *a = AT(q->dc, k);
+        for (int64_t j = 0; j < n; j += LANES) {
+            const vec right = load(p + j) + pull * (load(a + j) + load(G + j) - load(dW + j));
+            store(a + j, ratio * right - load(p + j) - omega * load(G + j));
+            store(y + j, right);
         }
-        next++->place = -1;
+        if (scale >= 0) {
+            double *row = H + scale * stride;
+            combine(row, 1, row, -ratio * V, y, -ratio * bend, G, n);
+            add_tangent(s, q, row, ratio * bend * V, scale, n);
+        }
+        if (RARELY(arc >= 0)) axpy(H + arc * stride, arc_slope(s, v, mu_0), y, n);
     }
 }
 
-/* The product in this file's heading, for nest k and the rows from the block's first on. */
-INLINE void meet_leaves(const entry *list, const sweep *q, int64_t k)
+/* Appends to each place's list the nests whose entry in the matrix is not zero. Nest k's entry
+ * multiplies row `base` + k of dc. */
+static void list_entries(const situation *s, const double *matrix, int64_t base)
 {
-    const int64_t n = NM_COLUMNS, first = q->first;
-    for (int64_t j = 0; j < n; j += 4 * LANES) {
-        vec dc[4], O[4];
-        FOUR dc[h] = load(AT(q->dc, k) + j + h * LANES), O[h] = load(AT(q->dv, k) + j + h * LANES);
-        double *H = q->H + j;
-        for (const entry *e = list; e->place >= first; e++) {
-            const double G = e->G, B = e->B;
-            double *row = AT(H, e->place);
-            FOUR store(row + h * LANES, load(row + h * LANES) + B * dc[h] + G * O[h]);
+    const int64_t used = s->used;
+    entry **end = s->entry_end;
+    for (int64_t k = 0; k < s->nests; k++) {
+        const double *x = matrix + k * s->stride;
+        for (int64_t first = 0; first < used; first += 64) {
+            uint64_t found = 0;
+            for (int j = 0; j < MIN(64, used - first); j += LANES)
+                found |= (uint64_t)nonzero_lanes(load(x + first + j)) << j;
+            for (; found; found &= found - 1) {
+                const int64_t i = first + __builtin_ctzll(found);
+                *end[i]++ = (entry){(base + k) * NM_COLUMNS, x[i]};
+            }
         }
+    }
+}
+
+/* Row i of a block of H gains a multiple of its entries' products, and of `own` unless NULL. */
+INLINE void meet_leaves(const situation *s, const sweep *q, int64_t i, double times,
+                        const double *own)
+{
+    const entry *list = s->entry + i * (2 * s->nests + 1), *end = s->entry_end[i];
+    double *H = s->span->H + i * s->stride + q->first;
+    for (int64_t j = 0; j < NM_COLUMNS; j += 4 * LANES) {
+        const double *dc = q->dc + j;
+        vec sum[4], odd[4] = {0}; /* two chains of additions */
+        FOUR sum[h] = own ? load(own + j + h * LANES) : splat(0);
+        for (const entry *e = list; e < end; e += 2) {
+            FOUR sum[h] += e[0].factor * load(dc + e[0].row + h * LANES);
+            FOUR odd[h] += e[1].factor * load(dc + e[1].row + h * LANES);
+        }
+        FOUR store(H + j + h * LANES, load(H + j + h * LANES) + times * (sum[h] + odd[h]));
     }
 }
 
@@ -106,16 +182,19 @@ static void add_blocks(void *context, int index, int thread)
 {
     (void)thread;
     situation *s = context;
-    const span *all = s->span;
-    const int64_t n = NM_COLUMNS, stride = s->stride, used = s->used;
+    const int64_t n = NM_COLUMNS, used = s->used;
     sweep own = s->span[index].sweep, *q = &own;
     for (q->first = index * n; q->first < used; q->first += s->spans * n) {
-        q->G = all->G + q->first;
+        q->G = s->span->G + q->first;
+        if (has_one_level(s)) {
+            sweep_one_level(s, q, NM_COLUMNS);
+            for (int64_t i = 0; i < used; i++) meet_leaves(s, q, i, 1, NULL);
+            continue;
+        }
         clear(AT(q->H, q->first), (used - q->first) * n);
         run_sweeps(s, q, NM_COLUMNS);
-        for (int64_t k = 0; k < s->nests; k++) meet_leaves(s->entry + s->entry_start[k], q, k);
         for (int64_t i = q->first; i < used; i++)
-            axpy(all->H + i * stride + q->first, i < q->first + n ? 1 : 2, AT(q->H, i), n);
+            meet_leaves(s, q, i, i < q->first + n ? 1 : 2, AT(q->H, i));
     }
 }
 
@@ -141,7 +220,10 @@ static void finish_hessian(situation *s)
     const int64_t n = s->stride;
     if (s->pairs) sum_pairs(s);
     if (n > NM_COLUMNS) {
-        list_entries(s);
+        for (int64_t i = 0; i < s->used; i++) s->entry_end[i] = s->entry + i * (2 * s->nests + 1);
+        if (!has_one_level(s)) list_entries(s, s->span->B, 0);
+        list_entries(s, s->span->G, has_one_level(s) ? 0 : s->nests);
+        for (int64_t i = 0; i < s->used; i++) *s->entry_end[i] = (entry){0, 0}; /* the odd one out */
         each_span(s, add_blocks);
         return;
     }

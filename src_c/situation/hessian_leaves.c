@@ -80,7 +80,7 @@ INLINE void add_row_curvature(situation *s, span *part, double q, double z, cons
             if (place_of(s, record, other) >= 0)
                 row[place_of(s, record, other)] += 2 * q * x * record[s->width + other];
     }
-    for (int n = 0; s->order == 2 && n < program->seconds; n++) {
+    for (int n = 0; n < program->seconds; n++) {
         const double second = record[s->width + 2 * program->lookups + n];
         const int32_t *pair = program->second_pair + 2 * n;
         if (second == 0) continue;
@@ -128,9 +128,15 @@ static void sparse_curvature(situation *s, span *part, const tile *t)
         const int32_t scale = place(s, s->scale_variable[k]), arc = place(s, v);
         const double mu = s->scale[k].mu, adjoint = s->omega[k] * P;
         const double u = record[s->job->program.dense] + (t->b ? t->b[i] : 0);
-        add_lookups(s, part->G + k * s->stride, P * mu, record);
-        if (scale >= 0)
-            add_lookups(s, part->H + scale * s->stride, 2 * adjoint * (mu * u + 1), record);
+        double *G = part->G + k * s->stride, *by_scale = part->H + MAX(scale, 0) * s->stride;
+        const double to_G = P * mu, to_H = 2 * adjoint * (mu * u + 1), *x = record + s->width;
+        for (int slot = 0; slot < s->job->program.lookups; slot++) {
+            const int32_t at = place_of(s, record, slot);
+            if (at < 0) continue;
+            const double slope = x[slot];
+            G[at] += to_G * slope;
+            if (scale >= 0) by_scale[at] += to_H * slope;
+        }
         if (arc < 0) continue;
         const double slope = arc_slope(s, v, mu);
         double *row = part->H + arc * s->stride;
@@ -173,12 +179,12 @@ static void tile_curvature(situation *s, span *part, const tile *t)
     if (s->record > 8) sum_second_moments(s, part, t, zq, s->width, s->record, t->b != NULL);
     else if (t->b) sum_second_moments(s, part, t, zq, 8, 8, 1);
     else sum_second_moments(s, part, t, zq, 8, 8, 0);
-    add_squares(s, part->square, t->record, zq, t->rows);
+    if (s->order == 2) add_squares(s, part->square, t->record, zq, t->rows);
     for (int row = 0; s->record > s->width && row < t->rows; row++) {
         double *record = t->record + row * s->record;
         add_lookup_gradient(s, part->gradient, zq[row][0], record);
         place_lookups(s, record, t->U[row] > -INFINITY && program->seconds);
-        add_row_curvature(s, part, zq[row][1], zq[row][0], record);
+        if (s->order == 2) add_row_curvature(s, part, zq[row][1], zq[row][0], record);
     }
     if (t->variable || program->lookups) sparse_curvature(s, part, t);
 }
@@ -192,11 +198,26 @@ INLINE void add_sparse_part(situation *s, double *row, double c, int64_t i)
     if (arc >= 0) row[arc] += c * arc_slope(s, v, s->scale[k].mu);
 }
 
-/* row += c (e - m_j) without its multiple of x. */
-INLINE void add_sparse_deviation(situation *s, double *row, double c, int64_t cell, int64_t i)
+/* For the arc i into a cell, and d = e - m_j without its multiple of x: B += w d, and likewise the
+ * rows of H for the arc's scale and variable, where it has them. */
+INLINE void add_deviations(const situation *s, const span *part, int64_t cell, int64_t i, double w)
 {
+    const int32_t k = s->cell_parent[i], v = s->cell_variable[i];
+    const int32_t scale = s->cell_places[i][0], arc = s->cell_places[i][1];
+    double *B = part->B + k * s->stride, *H = part->H;
+    const double by_scale = s->cell_u[i], by_arc = arc < 0 ? 0 : arc_slope(s, v, s->scale[k].mu);
     FOR_CELL_ARCS(s, cell, other)
-        add_sparse_part(s, row, c * ((other == i) - s->cell_y[other]), other);
+        for (int kind = 0; kind < 2; kind++) {
+            const int32_t at = s->cell_places[other][kind];
+            if (at < 0) continue;
+            const double slope =
+                kind ? arc_slope(s, s->cell_variable[other], s->scale[s->cell_parent[other]].mu)
+                     : s->cell_u[other];
+            const double d = w * ((other == i) - s->cell_y[other]) * slope;
+            B[at] += d;
+            if (scale >= 0) H[scale * s->stride + at] += by_scale * d;
+            if (arc >= 0) H[arc * s->stride + at] += by_arc * d;
+        }
 }
 
 static void cell_curvature(situation *s, span *part, int64_t cell)
@@ -206,26 +227,29 @@ static void cell_curvature(situation *s, span *part, int64_t cell)
     const int crossed = s->cell_start[cell + 1] - s->cell_start[cell] > 1;
     double mean = 0, q = 0;
     place_lookups(s, record, s->job->program.seconds);
-    FOR_CELL_ARCS(s, cell, i) mean += s->cell_y[i] * s->scale[s->cell_parent[i]].mu;
+    if (s->order < 2) return; /* scores need no more */
+    FOR_CELL_ARCS(s, cell, i) {
+        mean += s->cell_y[i] * s->scale[s->cell_parent[i]].mu;
+        s->cell_places[i][0] = place(s, s->scale_variable[s->cell_parent[i]]);
+        s->cell_places[i][1] = place(s, s->cell_variable[i]);
+    }
     FOR_CELL_ARCS(s, cell, i) {
         const int32_t k = s->cell_parent[i], v = s->cell_variable[i];
-        const int32_t scale = place(s, s->scale_variable[k]), arc = place(s, v);
+        const int32_t scale = s->cell_places[i][0], arc = s->cell_places[i][1];
         const double w = n * s->cell_y[i], gap = s->scale[k].mu - mean, u = s->cell_u[i];
         if (w == 0) continue;
         if (scale >= 0) {
             double *row = part->H + scale * s->stride;
             add_record(s, row, 2 * w * (gap * u + 1), record);
             if (arc >= 0) row[arc] += 2 * w * arc_twist(s, v);
-            if (crossed) add_sparse_deviation(s, row, w * u, cell, i);
         }
         if (!crossed) continue;
         if (arc >= 0) {
             const double slope = arc_slope(s, v, s->scale[k].mu);
             add_record(s, part->H + arc * s->stride, 2 * w * gap * slope, record);
-            add_sparse_deviation(s, part->H + arc * s->stride, w * slope, cell, i);
         }
         add_record(s, part->B + k * s->stride, w * gap, record);
-        add_sparse_deviation(s, part->B + k * s->stride, w, cell, i);
+        add_deviations(s, part, cell, i, w);
         q += w * gap * gap;
     }
     if (q != 0) add_squares(s, part->square, record, &(couple){0, q}, 1);

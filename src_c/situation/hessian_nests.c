@@ -18,6 +18,14 @@ INLINE void combine(double *to, double a, const double *x, double b, const doubl
         store(to + i, a * load(x + i) + b * load(y + i) + c * load(z + i));
 }
 
+/* row[i] += c, by a whole vector: a load of one would wait for the store of a part of it. */
+INLINE void add_to_lane(double *row, int64_t i, double c)
+{
+    static const double lane[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+    double *to = row + (i & -LANES);
+    store(to, load(to) + pick(load(lane) == (double)(i & (LANES - 1)), splat(c), splat(0)));
+}
+
 /* row += c times the tangent of the variable in place `at`. In the Hessian that is a unit vector.
  */
 INLINE void add_tangent(const situation *s, const sweep *q, double *row, double c, int32_t at,
@@ -25,7 +33,7 @@ INLINE void add_tangent(const situation *s, const sweep *q, double *row, double 
 {
     if (at < 0) return;
     if (s->job->mode != NM_PRODUCT) {
-        if (at >= q->first && at < q->first + n) row[at - q->first] += c;
+        if (at >= q->first && at < q->first + n) add_to_lane(row, at - q->first, c);
     } else if (s->job->linear.direction) {
         axpy(row, c, direction_of(s, at), LANES);
     }

@@ -136,9 +136,12 @@ static void lay_out_sweep(const situation *s, sweep *q, arena *memory, int first
 {
     const int in_blocks = s->job->mode == NM_HESSIAN && s->stride > NM_COLUMNS;
     const int64_t n = in_blocks ? NM_COLUMNS : first ? s->stride : 0;
-    double **tangent[] = {&q->dW, &q->dV, &q->dc, &q->dw, &q->dv};
-    for (int i = 0; i < (s->job->mode == NM_SCORES ? 3 : 5); i++)
-        *tangent[i] = take(memory, double, s->nests *n);
+    const int adjoint = s->job->mode != NM_SCORES;
+    q->dW = take(memory, double, s->nests *n);
+    q->dV = take(memory, double, s->nests *n);
+    q->dc = take(memory, double, (1 + adjoint) * s->nests * n);
+    q->dv = q->dc ? q->dc + s->nests * n : NULL;
+    q->dw = take(memory, double, adjoint * s->nests * n);
     q->first = 0;
     q->work = take(memory, double, n);
     q->H = in_blocks ? take(memory, double, s->stride *n) : NULL;
@@ -236,10 +239,11 @@ static void lay_out(situation *s, arena *memory, const nm_sums *sums, int64_t ce
         s->response = take(memory, response, K);
     }
     if (s->job->mode != NM_HESSIAN) return;
+    s->cell_places = take_bytes(memory, (size_t)cell_arcs * sizeof *s->cell_places);
     s->pairs = K * K < 3 * cell_arcs && s->stride > 8 ? take(memory, double, K *K) : NULL;
     if (s->stride <= NM_COLUMNS) return;
-    s->entry = take(memory, entry, K * (s->stride + 1));
-    s->entry_start = take(memory, int64_t, K);
+    s->entry = take(memory, entry, (2 * K + 1) * s->stride);
+    s->entry_end = take(memory, entry *, s->stride);
 }
 
 /* Returns 0 when memory runs out. */

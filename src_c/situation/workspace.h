@@ -106,14 +106,14 @@ typedef struct {
 typedef struct {
     int64_t first;                  /* the place of the first column's variable */
     const double *G;                /* (nests, stride) */
-    double *dW, *dV, *dc, *dw, *dv; /* (nests, columns) */
+    double *dW, *dV, *dc, *dw, *dv; /* (nests, columns); dv follows dc */
     double *H, *work;               /* (places, columns), and one more row */
 } sweep;
 
-/* A nest's G and B in one variable. */
+/* A nest's B or G in one variable, and where its row of dc or of dv is, from the start of dc. */
 typedef struct {
-    int64_t place;
-    double G, B;
+    int64_t row;
+    double factor;
 } entry;
 
 /* What one thread sums over a run of tiles. Matrices over variables have `stride` columns. */
@@ -181,12 +181,12 @@ typedef struct {
     response *response;
 
     /* The Hessian's variables; and for hessian_blocks.c, sums over pairs of nests and lists by
-     * nest. */
+     * place. */
     int32_t *local, *touched;
     int64_t used, stride;
+    int32_t (*cell_places)[2]; /* by arc into a cell: its scale's and its variable's */
     double *pairs;
-    entry *entry;
-    int64_t *entry_start;
+    entry *entry, **entry_end;
 
     /* Forecasts. A tangent keeps dW and dc in these vectors; d is the elasticities' diagonal. */
     nm_sums *sums;
