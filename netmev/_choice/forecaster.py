@@ -1,6 +1,7 @@
 """A model at given parameter values."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
@@ -8,24 +9,23 @@ from scipy.sparse.linalg import LinearOperator
 from .._data.choice_data import ChoiceData
 from .._decisions import assortment, pricing
 from .._decisions.assortment import Assortment
+from .._decisions.buyers import Price
 from .._decisions.pricing import Prices
-from .._decisions.sellers import Price
 from .._decisions.terms import Amount
 from .._forecast import comparison, responses, simulation, tastes
 from .._forecast.by_market import each_market
 from .._forecast.comparison import Comparison
 from .._forecast.demand import Demand
-from .._forecast.groups import Grouping, groups_of
+from .._forecast.divided import Divided
+from .._forecast.groups import Grouping
 from .._forecast.margins import calibrated
 from .._forecast.market import Market
 from .._forecast.responses import Responses
-from .._forecast.rows import BLOCK_ROWS, joined, require_room, tables_by_row
+from .._forecast.rows import BLOCK_ROWS, predictions
 from .._forecast.setting import Setting
 from .._forecast.solution import Solution, solve_situation
-from .._ground.errors import InputError, require_count, show
-from .._ground.labels import as_index, locate
+from .._ground.errors import InputError, require_count
 from .._kernels import one_blas_thread
-from .._kernels.tables import Mode, Request
 from .._results.savable import Savable
 
 Labels = Hashable | Iterable[Hashable]
@@ -75,9 +75,9 @@ class Forecaster(Savable):
 
         top: keep only this many in each situation, the most likely first.
         """
-        chunks = self.predict_chunks(data, top=top)
-        require_room(self._market(data), top)
-        return joined(chunks)
+        if top is not None:
+            require_count(top, "top")
+        return demand_of(self, data).table(partial(predictions, top=top))
 
     def predict_chunks(
         self, data: ChoiceData, *, rows: int = BLOCK_ROWS, top: int | None = None
@@ -86,10 +86,7 @@ class Forecaster(Savable):
         require_count(rows, "rows")
         if top is not None:
             require_count(top, "top")
-        request = Request(Mode.PROBABILITY)
-        return tables_by_row(
-            self._market(data), request, lambda x: {"probability": x[0]}, rows=rows, top=top
-        )
+        return predictions(self._market(data), False, top, rows)
 
     def shares(
         self, data: ChoiceData, *, by: Grouping = None, by_market: bool = False
@@ -99,23 +96,19 @@ class Forecaster(Savable):
         by: a column of the alternatives, or a mapping from alternative to group.
         by_market: by (market, alternative), for data from `from_shares`.
         """
-        market = self._market(data)
+        demand = demand_of(self, data)
         if by_market:
             if by is not None:
                 raise InputError(
                     "`by` groups the aggregate shares, and does not go with `by_market`."
                 )
-            return each_market(market)
-        groups = groups_of(market.engine.tables, by)
-        return groups.series(groups.sum(market.shares()), "share")
+            return each_market(demand)
+        groups = demand.groups(by)
+        return groups.series(groups.sum(demand.shares()), "share")
 
     def logsums(self, data: ChoiceData) -> pd.Series:
         """The root's value in each situation: expected maximum utility, less Euler's constant."""
-        market = self._market(data)
-        index = market.population.labels.rename("situation")
-        return pd.Series(
-            market.logsums()[market.engine.arrangement.solved_as], index, name="logsum"
-        )
+        return demand_of(self, data).logsums()
 
     def simulate(self, data: ChoiceData, seed: int = 0, *, repeat: int = 1) -> pd.DataFrame:
         """`situation` and `alternative`: a row for each observed choice, or for each situation
@@ -125,7 +118,7 @@ class Forecaster(Savable):
         scenario, so a small change moves few choices.
         """
         require_count(repeat, "repeat")
-        return simulation.simulate(self._market(data), seed, repeat)
+        return demand_of(self, data).table(partial(_simulated, seed=seed, repeat=repeat))
 
     def solve(
         self, data: ChoiceData, situation: Hashable | None = None, *, solver: str = "sweep"
@@ -134,18 +127,7 @@ class Forecaster(Savable):
 
         solver: "sweep" for triangular substitution, or "splu" for SciPy's factorisation.
         """
-        market = self._market(data)
-        known = market.population.labels
-        if situation is None and len(known) > 1:
-            raise InputError(
-                f"These data have {len(known):,} situations. Name one, such as {show(known[0])}."
-            )
-        [case] = (
-            [0]
-            if situation is None
-            else locate(as_index([situation], "`situation`"), known, "`situation`", "the data")
-        )
-        return solve_situation(market, int(market.engine.arrangement.solved_as[case]), solver)
+        return solve_situation(demand_of(self, data), situation, solver)
 
     def elasticities(
         self,
@@ -171,7 +153,7 @@ class Forecaster(Savable):
         by_situation: a table like `predict`'s, with each probability's elasticity.
         Where there is no demand the elasticity is NaN.
         """
-        return Responses(self._market(data), column, elastic=True).table(
+        return Responses(demand_of(self, data), column, elastic=True).table(
             of, demand, by, by_situation
         )
 
@@ -186,7 +168,7 @@ class Forecaster(Savable):
         by_situation: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """As `elasticities`, but the change in share for each unit of `column`."""
-        return Responses(self._market(data), column, elastic=False).table(
+        return Responses(demand_of(self, data), column, elastic=False).table(
             of, demand, by, by_situation
         )
 
@@ -200,14 +182,14 @@ class Forecaster(Savable):
     ) -> pd.Series | pd.DataFrame:
         """Every alternative's elasticity to its own `column`, in one pass. See also `shares`."""
         if by_market:
-            return each_market(self._market(data), column)
-        return Responses(self._market(data), column, elastic=True).own(by_situation)
+            return each_market(demand_of(self, data), column)
+        return Responses(demand_of(self, data), column, elastic=True).own(by_situation)
 
     def own_marginal_effects(
         self, data: ChoiceData, column: Columns, *, by_situation: bool = False
     ) -> pd.Series | pd.DataFrame:
         """Every alternative's change in share for each unit of its own `column`."""
-        return Responses(self._market(data), column, elastic=False).own(by_situation)
+        return Responses(demand_of(self, data), column, elastic=False).own(by_situation)
 
     def jacobian(
         self, data: ChoiceData, column: Columns | None = None, *, elasticity: bool = False
@@ -217,7 +199,7 @@ class Forecaster(Savable):
         Rows and columns follow `data.alternatives`. With `elasticity` it is the matrix of
         elasticities, with zero rows where there is no demand.
         """
-        return responses.jacobian(self._market(data), column, elasticity)
+        return responses.jacobian(demand_of(self, data), column, elasticity)
 
     def diversion(
         self, data: ChoiceData, of: Labels, column: Columns | None = None, *, by: Grouping = None
@@ -226,7 +208,7 @@ class Forecaster(Savable):
 
         column: where the demand goes that a small rise in this column loses, such as the price.
         """
-        return responses.diversion(self._market(data), of, column, by)
+        return responses.diversion(demand_of(self, data), of, column, by)
 
     def costs(
         self,
@@ -243,7 +225,7 @@ class Forecaster(Savable):
         owner: an expression or a Series. Owners compete. By default one seller has everything.
         """
         with one_blas_thread():
-            return pricing.costs(self._market(data), price, owner, progress)
+            return pricing.costs(demand_of(self, data), price, owner, progress)
 
     def best_prices(
         self,
@@ -264,21 +246,19 @@ class Forecaster(Savable):
         """
         bounds = {"lower": lower, "upper": upper}
         with one_blas_thread():
-            return pricing.best_prices(
-                self._market(data), data, price, cost, owner, bounds, progress
-            )
+            return pricing.best_prices(demand_of(self, data), price, cost, owner, bounds, progress)
 
     def profit(self, data: ChoiceData, margin: Amount) -> float:
         """The sum of share times margin, for one potential buyer.
 
         margin: an expression such as "price - cost", or a Series like `costs`.
         """
-        return assortment.profit(self._market(data), margin)
+        return assortment.profit(demand_of(self, data), margin)
 
     def incremental_profits(self, data: ChoiceData, margin: Amount) -> pd.Series:
         """By product: the `profit` that delisting it alone would lose, once its buyers have chosen
         again. It is negative where they would move to better margins."""
-        return assortment.incremental_profits(self._market(data), margin)
+        return assortment.incremental_profits(demand_of(self, data), margin)
 
     def best_assortment(
         self,
@@ -296,8 +276,8 @@ class Forecaster(Savable):
         limits: for some columns, the most products of each level: one number, or one by level.
         """
         with one_blas_thread():
-            market = self._market(data)
-            return assortment.best_assortment(market, data, margin, size, keep, limits, progress)
+            demand = demand_of(self, data)
+            return assortment.best_assortment(demand, margin, size, keep, limits, progress)
 
     def compare(
         self,
@@ -313,8 +293,11 @@ class Forecaster(Savable):
             and the base's situation columns. A random or class-specific parameter is each
             person's own coefficient. Without it, surplus is in units of utility.
         """
-        formulas = self._setting.formulas()
-        found = comparison.compare(self._market(base), self._market(scenario), by, money, formulas)
+        formulas, sides = (
+            self._setting.formulas(),
+            (demand_of(self, base), demand_of(self, scenario)),
+        )
+        found = comparison.compare(*sides, by, money, formulas)
         formulas.warn()
         return found
 
@@ -323,7 +306,7 @@ class Forecaster(Savable):
         expressions: str | Sequence[str] | Mapping[str, str],
         data: ChoiceData | None = None,
         *,
-        quantiles: float | Sequence[float] = (0.05, 0.25, 0.75, 0.95),
+        quantiles: float | Sequence[float] = tastes.QUANTILES,
     ) -> pd.DataFrame:
         """The `mean`, `median` and quantiles (`5%`, ...) of each expression over the population.
 
@@ -335,8 +318,8 @@ class Forecaster(Savable):
         """
         if data is None and self._setting.history is not None:
             raise InputError("These tastes depend on past choices. Pass `data`, to say whose.")
-        formulas, market = self._setting.formulas(), None if data is None else self._market(data)
-        table = tastes.distribution(expressions, formulas, market, quantiles)
+        formulas, demand = self._setting.formulas(), None if data is None else demand_of(self, data)
+        table = tastes.distribution(expressions, formulas, demand, quantiles)
         formulas.warn()
         return table
 
@@ -357,8 +340,19 @@ class Forecaster(Savable):
         tolerance: the largest relative error in any share.
         solver: "cholmod" or "splu"; by default the first if scikit-sparse is installed.
         """
-        demand = Demand(self._market(data))
+        demand = demand_of(self, data)
         return Forecaster(calibrated(self._setting, demand, shares, by, tolerance, solver))
+
+
+def _simulated(market: Market, whole: bool, seed: int, repeat: int) -> Iterator[pd.DataFrame]:
+    yield simulation.simulate(market, seed, repeat)
+
+
+def demand_of(forecaster: Forecaster, data: ChoiceData | Demand) -> Demand:
+    """A cluster passes its own in place of the data, and so has all of a forecaster's methods."""
+    if isinstance(data, Demand):
+        return data
+    return Demand(Divided([setting_of(forecaster).market(data)]), data)
 
 
 def setting_of(forecaster: Forecaster) -> Setting:

@@ -9,10 +9,11 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from .._choice.forecaster import Forecaster
+from .._choice.forecaster import Forecaster, setting_of
 from .._data.choice_data import ChoiceData, tables_of
 from .._ground.errors import InputError, require_type, show
 from .._ground.labels import as_list, snapshot
+from .demand import Loaded
 from .files import Files
 from .forecaster import ClusterForecaster
 from .parquet import locate
@@ -144,7 +145,7 @@ class PartitionedData:
         tables_of(data)
         return cls(Slices(data))
 
-    def assign(self, **columns: str | float) -> PartitionedData:
+    def assign(self, **columns: str | float | pd.Series) -> PartitionedData:
         """A scenario; see `ChoiceData.assign`."""
         source = self._source
         if isinstance(source, Slices):
@@ -165,7 +166,7 @@ class PartitionedData:
         The workers keep the data for as long as you keep the result.
         """
         require_type(fit, Forecaster, "fit", "a Fit or a Forecaster")
-        return ClusterForecaster(Team(client), self._source, fit)
+        return ClusterForecaster(fit, self, Loaded(Team(client), self._source, setting_of(fit)))
 
 
 def source_of(data: PartitionedData) -> Files | Slices:

@@ -175,16 +175,20 @@ def require_empty(folder: str) -> None:
         )
 
 
-def write(folder: str, name: str, frames: Iterator[pd.DataFrame]) -> None:
-    """Readers skip a name that begins with an underscore, so they never see a part of a file."""
-    filesystem, path = _resolve(folder)
-    first = pa.Table.from_pandas(next(frames), preserve_index=False)
+def write(folder: str, name: str, frames: Iterator[pd.DataFrame]) -> bool:
+    """Readers skip a name that begins with an underscore, so they never see a part of a file.
+    Without rows the columns' types are unknown, so it writes none and returns False."""
+    (filesystem, path), frames = _resolve(folder), (x for x in frames if len(x))
+    if (frame := next(frames, None)) is None:
+        return False
+    first = pa.Table.from_pandas(frame, preserve_index=False)
     filesystem.create_dir(path)
     with parquet.ParquetWriter(f"{path}/_{name}", first.schema, filesystem) as writer:
         writer.write_table(first)
         for frame in frames:
             writer.write_table(pa.Table.from_pandas(frame, first.schema, preserve_index=False))
     filesystem.move(f"{path}/_{name}", f"{path}/{name}")
+    return True
 
 
 def _resolve(folder: str) -> tuple[fs.FileSystem, str]:

@@ -53,7 +53,10 @@ class Slices:
                 cost = cost * (np.bincount(choices.situation, counts, len(cost)) > 0)
             if not needs.persons:  # a forecast may be labelled by these rows
                 tables = replace(tables, choices=replace(choices, index=row_labels(choices.index)))
-        member = _cut(cost, team.threads)
+        if tables.markets is None:
+            member = _cut(cost, team.threads)
+        else:  # each stays whole
+            member = _cut(np.bincount(tables.menu, cost), team.threads)[tables.menu]
 
         def work(i: int) -> partial[ChoiceData]:
             rows = np.zeros(0, np.intp)

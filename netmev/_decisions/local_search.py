@@ -11,7 +11,7 @@ import numpy as np
 
 from .._ground.arrays import Bools, Floats
 from .limits import Limits
-from .shelf import Shelf
+from .shelves import Shelves
 
 _OVERHEAD = 2000  # of a call, in pairs
 _EFFORT = 6e6  # in pairs, for the kicks
@@ -22,10 +22,9 @@ _CLOSE = 1e-12
 _SWAPPED = 300  # of the least useful members, in one pass
 
 
-def by_margin(shelf: Shelf, limits: Limits) -> Bools:
+def by_margin(shelf: Shelves, limits: Limits) -> Bools:
     """The best of the assortments that take the highest margins first."""
-    total = np.bincount(shelf.product, shelf.arc, shelf.products)
-    margin = np.bincount(shelf.product, shelf.arc * shelf.margin, shelf.products)
+    total, margin = shelf.totals()
     order = np.flatnonzero(limits.optional)
     order = limits.first_of(order[np.argsort(-margin[order] / total[order], kind="stable")])
     counts = np.unique(np.geomspace(1, max(len(order), 1), 30).round().astype(int))
@@ -33,12 +32,13 @@ def by_margin(shelf: Shelf, limits: Limits) -> Bools:
 
 
 class _Climber:
-    def __init__(self, shelf: Shelf, limits: Limits, effort: float) -> None:
+    def __init__(self, shelf: Shelves, limits: Limits, effort: float) -> None:
         self._shelf, self._limits, self.effort = shelf, limits, effort
-        self._noise = 1e-13 * np.abs(shelf.margin).max(initial=0)
+        self._noise = 1e-13 * shelf.largest_margin
+        self._cost = shelf.pairs + shelf.nests + _OVERHEAD
 
     def _gains(self, x: Bools) -> Floats:
-        self.effort -= len(self._shelf.pairs) + len(self._shelf.scale) + _OVERHEAD
+        self.effort -= self._cost
         return self._shelf.gains(x)
 
     def _stride(self, x: Bools) -> int:
@@ -102,7 +102,7 @@ class _Climber:
         return x
 
 
-def _likely(shelf: Shelf, limits: Limits, x: Bools, rng: np.random.Generator) -> Bools:
+def _likely(shelf: Shelves, limits: Limits, x: Bools, rng: np.random.Generator) -> Bools:
     """The products that would gain most beside this assortment, or beside random parts of it,
     since a member hides its close substitutes."""
     members = x & limits.optional
@@ -114,14 +114,18 @@ def _likely(shelf: Shelf, limits: Limits, x: Bools, rng: np.random.Generator) ->
     return np.any([wide.greedy(shelf.gains(part)) for part in parts], axis=0)
 
 
-def first_guess(shelf: Shelf, limits: Limits) -> Bools:
+def first_guess(shelf: Shelves, limits: Limits) -> Bools:
     """The better of `by_margin`, and of adding whatever gains most."""
     greedy = _Climber(shelf, limits, _EFFORT).in_bulk(limits.always)[0]
     return max(greedy, by_margin(shelf, limits), key=shelf.profit)
 
 
 def search(
-    shelf: Shelf, limits: Limits, starts: list[Bools], hints: Bools, report: Callable[[float], None]
+    shelf: Shelves,
+    limits: Limits,
+    starts: list[Bools],
+    hints: Bools,
+    report: Callable[[float], None],
 ) -> Bools:
     """The best that it finds from the given assortments. `hints` are products worth trying."""
     rng, pool = np.random.default_rng(0), np.any(starts, axis=0) | limits.optional

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._data.choice_data import ChoiceData
-from .._forecast.market import Market
+from .._forecast.demand import Demand
 from .._ground.arrays import Bools, Floats
 from .._ground.errors import InputError, labels
 from .._ground.progress import Progress
+from .buyers import Price, Slopes
 from .markups import TOLERANCE, Move, Rest, settle
-from .sellers import TINY, Price, Sellers, Slopes, warn
-from .terms import Amounts, amounts, by_item, extremes, name_items
+from .sellers import TINY, Sellers, warn
+from .terms import name_items
 
 _OTHER_MARKUPS = (0.1, 5, 30)  # times those that were found first
 
@@ -57,7 +58,7 @@ def _step(slopes: Slopes) -> Floats:
 
 def _converged(rest: Rest, sellers: Sellers, what: str) -> bool:
     if (bad := ~(rest.error <= TOLERANCE)).any():
-        markets = sellers.crowd.market_labels
+        markets = sellers.items.market_labels
         where = "" if markets is None else f" in {labels(markets[bad])}"
         warn(
             f"The {what} did not settle{where}: after {rest.rounds:,} rounds the conditions for"
@@ -67,12 +68,12 @@ def _converged(rest: Rest, sellers: Sellers, what: str) -> bool:
     return not bad.any()
 
 
-def costs(market: Market, price: Price, owner: Any, progress: bool | None) -> pd.Series:
+def costs(demand: Demand, price: Price, owner: Any, progress: bool | None) -> pd.Series:
     """See `Forecaster.costs`. The conditions are linear in the margins."""
-    sellers = Sellers(market, price, owner)
-    crowd, priced = sellers.crowd, sellers.priced
+    sellers = Sellers(demand, price, owner)
+    items, priced = sellers.items, sellers.priced
     remedy = " Give each one price with `assign`, or build the data with `from_shares`."
-    prices = np.nan_to_num(by_item(crowd, sellers.present, "The price", remedy), nan=1)
+    prices = np.nan_to_num(sellers.crowds.by_item("price", "The price", remedy), nan=1)
     sellers.require_rivals(priced, "")
 
     def step(margin: Floats) -> Move:
@@ -81,7 +82,7 @@ def costs(market: Market, price: Price, owner: Any, progress: bool | None) -> pd
             sellers.require_falling_demand(slopes, priced)
             if (unsold := priced & (slopes.shares <= TINY)).any():
                 raise InputError(
-                    f"No cost explains the price of {name_items(crowd, unsold)}: nobody buys."
+                    f"No cost explains the price of {name_items(items, unsold)}: nobody buys."
                 )
         # With hardly any outside good the margins are huge, and so is the rounding in g.
         slack = 1 + 1e-4 * np.abs(slopes.curvature * margin) / np.maximum(slopes.shares, TINY)
@@ -89,12 +90,12 @@ def costs(market: Market, price: Price, owner: Any, progress: bool | None) -> pd
             margin + priced * _step(slopes), _error(slopes.gradient, slopes, priced) / slack
         )
 
-    rest = settle(step, np.zeros(len(crowd)), crowd.item_start, None, _reporter(progress, "costs"))
+    rest = settle(step, np.zeros(len(items)), items.item_start, None, _reporter(progress, "costs"))
     _converged(rest, sellers, "costs")
     found = prices - rest.x
     if (negative := priced & (found < 0)).any():
         warn(
-            f"The cost is negative for {name_items(crowd, negative)}: demand is too inelastic for"
+            f"The cost is negative for {name_items(items, negative)}: demand is too inelastic for"
             " such a price to be best. Check the owners, and whether price needs instruments."
         )
     return pd.Series(found[priced], sellers.index, name="cost")
@@ -106,8 +107,7 @@ def _reporter(progress: bool | None, what: str) -> Any:
 
 
 def best_prices(
-    market: Market,
-    data: ChoiceData,
+    demand: Demand,
     price: Price,
     cost: Any,
     owner: Any,
@@ -117,17 +117,16 @@ def best_prices(
     """See `Forecaster.best_prices`."""
     if cost is None:
         raise InputError("Give `cost`: an expression, or a Series such as `costs` returns.")
-    sellers = Sellers(market, price, owner, cost=cost, **bounds)
-    crowd, priced = sellers.crowd, sellers.priced
-    costs = amounts(crowd, crowd.bound(sellers.terms["cost"]), "`cost`", priced)
-    present = np.nan_to_num(np.mean(extremes(crowd, sellers.present), axis=0), nan=1)
-    if (held := crowd.offered & ~priced).any() and sellers.columns.get(str(price), 1) is None:
-        low, high = extremes(crowd, sellers.present)
-        if (low < high)[held].any():
-            raise InputError("A price that is held must be the same in every situation.")
+    sellers = Sellers(demand, price, owner, cost=cost, **bounds)
+    items, priced = sellers.items, sellers.priced
+    costs, (low, high) = sellers.mean_cost(), sellers.crowds.extremes("price")
+    present = np.nan_to_num(np.mean([low, high], axis=0), nan=1)
+    held = sellers.crowds.offered & ~priced
+    if sellers.columns.get(str(price), 1) is None and (low < high)[held].any():
+        raise InputError("A price that is held must be the same in every situation.")
     lower, upper = (_bound(sellers, name, present, x) for name, x in [("lower", -1), ("upper", 1)])
     if (crossed := lower > upper).any():
-        raise InputError(f"`lower` is above `upper` for {name_items(crowd, crossed)}.")
+        raise InputError(f"`lower` is above `upper` for {name_items(items, crossed)}.")
     unbounded, remedy = priced & (upper == np.inf), " Or bound the prices with `upper`."
     sellers.require_rivals(unbounded, remedy)
     search = _Search(sellers, costs, lower, upper)
@@ -137,7 +136,7 @@ def best_prices(
         lost := unbounded & (rest.runaway | (slopes.curvature >= 0) & (slopes.shares > TINY))
     ).any():
         raise InputError(
-            f"No finite best price exists for {name_items(crowd, lost)}: profit keeps rising with"
+            f"No finite best price exists for {name_items(items, lost)}: profit keeps rising with"
             " the price. Demand must be elastic at high prices, for all tastes: as with a"
             f" LogNormal(sign=-1) coefficient on the price, or one below -1 on its log.{remedy}"
         )
@@ -147,14 +146,14 @@ def best_prices(
             " best only among those nearby: profit has no finite maximum. Give the price a"
             " coefficient of one sign, or bound the prices with `upper`."
         )
-    index, earned = sellers.index, (slopes.profit * crowd.market_weight[crowd.market])[priced]
+    index, earned = sellers.index, (slopes.profit * items.market_weight[items.market])[priced]
     profits = np.bincount(sellers.owner[priced], earned, len(sellers.owners))
     return Prices(
         pd.Series(rest.x[priced], index, name="price"),
         pd.Series(slopes.shares[priced], index, name="share"),
         float(profits.sum()),
         pd.Series(profits, sellers.owners.rename("owner"), name="profit"),
-        sellers.scenario(data, rest.x),
+        sellers.scenario(rest.x),
         _converged(rest, sellers, "prices"),
         float(rest.error.max()),
         rest.rounds,
@@ -163,28 +162,23 @@ def best_prices(
 
 def _bound(sellers: Sellers, name: str, present: Floats, side: int) -> Floats:
     """By item. A missing one is no bound, and a price that is held has its present value."""
-    crowd, values = sellers.crowd, np.full(len(present), np.nan)
-    if name in sellers.terms:  # the tightest, if it differs between situations
-        values = extremes(crowd, crowd.bound(sellers.terms[name]))[side < 0]
+    values = np.full(len(present), np.nan)
+    if name in sellers.given:  # the tightest, if it differs between situations
+        values = sellers.crowds.extremes(name)[side < 0]
     return np.where(sellers.priced, np.where(np.isnan(values), side * np.inf, values), present)
 
 
 class _Search:
     """Best prices within bounds."""
 
-    def __init__(self, sellers: Sellers, cost: Amounts, lower: Floats, upper: Floats) -> None:
-        self._sellers, self._cost, self._limits = sellers, cost, (lower, upper)
-        self._mean_cost = cost.by_item
+    def __init__(self, sellers: Sellers, cost: Floats, lower: Floats, upper: Floats) -> None:
+        self._sellers, self._mean_cost, self._limits = sellers, cost, (lower, upper)
         self._last: tuple[Floats, Slopes] | None = None
-
-    def _slopes(self, prices: Floats) -> Slopes:
-        margin = prices * self._sellers.priced - self._cost.by_item
-        return self._sellers.at(prices, margin, self._cost.rest)
 
     def _move(self, prices: Floats) -> Move:
         (lower, upper), free = self._limits, self._limits[0] < self._limits[1]
         try:
-            slopes = self._slopes(prices)
+            slopes = self._sellers.at(prices)
         except InputError:  # a step has left the utility's domain, as below 0 under a log
             if self._last is None:
                 raise
@@ -203,7 +197,7 @@ class _Search:
         return Move(np.clip(to, lower, upper), error)
 
     def _from(self, start: Floats, report: Any) -> tuple[Rest, Slopes]:
-        rest = settle(self._move, start, self._sellers.crowd.item_start, self._limits, report)
+        rest = settle(self._move, start, self._sellers.items.item_start, self._limits, report)
         assert self._last is not None
         return replace(rest, x=self._last[0]), self._last[1]
 
@@ -212,17 +206,16 @@ class _Search:
         the few who pay more. So it also starts from lower and higher markups, and each market
         takes its best."""
         sellers, (rest, slopes) = self._sellers, self._from(start, report)
-        crowd, markup = sellers.crowd, rest.x - self._mean_cost
-        alike = len(crowd.agent_market) * crowd.draws == len(crowd.market_weight) * crowd.lanes
-        if alike or np.ptp(sellers.owner[sellers.priced]) or rest.runaway.any():
+        items, markup = sellers.items, rest.x - self._mean_cost
+        if sellers.are_alike() or np.ptp(sellers.owner[sellers.priced]) or rest.runaway.any():
             return rest, slopes
-        best, profit = rest.x, crowd.sum(slopes.profit)
+        best, profit = rest.x, items.sum(slopes.profit)
         for times in _OTHER_MARKUPS:
             start = np.clip(self._mean_cost + times * markup, *self._limits)
             other, found = self._from(start, report)
             better = (other.error <= TOLERANCE) & (
-                crowd.sum(found.profit) > profit + 1e-9 * abs(profit)
+                items.sum(found.profit) > profit + 1e-9 * abs(profit)
             )
-            best = np.where(better[crowd.market], other.x, best)
-            profit = np.where(better, crowd.sum(found.profit), profit)
+            best = np.where(better[items.market], other.x, best)
+            profit = np.where(better, items.sum(found.profit), profit)
         return (rest, slopes) if (best == rest.x).all() else self._from(best, report)

@@ -1,217 +1,105 @@
 """The owners of a market's products, and the slopes of their profits in their prices."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.choice_data import ChoiceData
-from .._data.scope import by_alternative
-from .._data.tables import Table
-from .._expressions.calculus import along_columns
-from .._expressions.nodes import Node, constant, names_in, walk
-from .._forecast.crowd import Crowd
-from .._forecast.market import Market
-from .._forecast.substitution import Pairs, Solved, Wiring
+from .._forecast.demand import Demand
 from .._ground.arrays import Bools, Floats
-from .._ground.errors import EstimationWarning, InputError, labels, require_type, show
-from .._ground.labels import as_index, locate
-from .._kernels import _core
-from .logit_table import LogitTable
-from .terms import codes_by_item, name_items, read_terms
+from .._ground.errors import EstimationWarning, InputError, show
+from .buyers import Buyers, Price, PriceTerms, Slopes
+from .crowds import Crowds
+from .terms import name_items
 
-Price = str | Mapping[Any, str]
 TINY = 1e-280  # a share below this has lost its digits
-_KEPT_BLOCKS = 8  # of draws, up to which `costs` solves the network only once
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """By item, at some prices."""
-
-    shares: Floats
-    profit: Floats
-    gradient: Floats  # g: of its owner's profit in its price
-    curvature: Floats  # L; see `markups`
-    rising: float  # the weight of the choosers who would like some price to be higher
-
-
-def _checked(slopes: Slopes) -> Slopes:
-    if not np.isfinite(slopes.gradient.sum() + slopes.curvature.sum()):
-        raise InputError("The utility's slope in the price is not finite at these prices.")
-    return slopes
 
 
 class Sellers:
     """The owners of a market's products, and how their profits respond to their prices."""
 
-    def __init__(self, market: Market, price: Price, owner: Any, **further: Any) -> None:
-        self.columns = _price_columns(market, price)
-        tables, self.terms = read_terms(market.engine.tables, {"owner": owner, **further})
-        names = list(self.columns)
-        nodes = [*self.terms.values(), *(Node("name", (), name) for name in names)]
-        self.crowd = crowd = Crowd(market, tables, nodes, names)
-        self._slope = along_columns(crowd.engine.utility.node, [crowd.input.name or ""], False)
-        self.wiring = Wiring(crowd)
-        self._spare: Solved | None = None
+    def __init__(self, demand: Demand, price: Price, owner: Any, **further: Any) -> None:
+        given = {name: x for name, x in {"owner": owner, **further}.items() if x is not None}
+        self.given, self._data = given, demand.data
+        demand.require_weight()
+        terms = demand.using(given.values()).everyone.then(PriceTerms, price, given)
+        self.crowds = crowds = Crowds(terms)
+        self.items = items = crowds.items
+        self.columns = terms.ask_one(PriceTerms.columns)
 
-        own = {j: Node("name", (), name) for name, x in self.columns.items() for j in x or ()}
-        self.present = crowd.bound(nodes[-1])
-        self.priced: Bools = crowd.offered
-        if own:
-            branches = [own.get(j, constant(0)) for j in crowd.alternative.tolist()]
-            self.present = by_alternative([crowd.bound(x) for x in branches])
-            self.priced = self.priced & np.isin(crowd.alternative, list(own))
-        self.owner, self.owners = np.zeros(len(crowd), np.intp), pd.Index(["seller"])
+        self.priced: Bools = crowds.offered
+        if own := [j for x in self.columns.values() for j in x or ()]:
+            self.priced = self.priced & np.isin(items.alternative, own)
+        self.owner, self.owners = np.zeros(len(items), np.intp), pd.Index(["seller"])
         if owner is not None:
-            self.owner, self.owners = codes_by_item(crowd, self.terms["owner"], "`owner`")
+            self.owner, self.owners = crowds.codes("owner", "`owner`")
             if (lost := self.priced & (self.owner < 0)).any():
                 warn(
-                    f"`owner` is missing for {name_items(crowd, lost)}. Their prices are held as"
+                    f"`owner` is missing for {name_items(items, lost)}. Their prices are held as"
                     " they are, and they earn nobody anything.",
                     5,
                 )
                 self.priced = self.priced & ~lost
         if not self.priced.any():
             raise InputError("No product is on offer with a price and an owner.")
-        self.index = crowd.index(self.priced)
-        # What has no owner has no margin, so it can stand in any group.
-        self._group = np.maximum(self.owner, 0)
-        self._table = LogitTable(self.wiring, self._group)
-        self._is_linear = all(x.value is not crowd.input for x in walk([self._slope]))
-        self._kept: list[Solved] = []
-        self._rising_part = 0.0
+        self.index = items.index(self.priced)
+        arguments = [(*x, len(self.owners)) for x in crowds.split(self.priced, self.owner)]
+        self._buyers = terms.then_each(Buyers, arguments)
 
-    @cached_property
-    def _pairs(self) -> Pairs:
-        group = self._group.astype(np.int32)[self.wiring.arc_item]
-        return Pairs(self.wiring, self.wiring.arc_nest, group, len(self.owners))
+    def _slopes(self, question: Callable[..., Slopes], *by_item: Floats) -> Slopes:
+        found = self._buyers.ask_each(question, self.crowds.split(*by_item))
+        *sums, rising = zip(*(vars(x).values() for x in found), strict=True)
+        shares, profit, gradient, curvature = map(self.crowds.mean, sums)
+        return Slopes(shares, profit, gradient, curvature, self._buyers.mean(rising))
+
+    def at(self, prices: Floats) -> Slopes:
+        """With the `cost` that was given."""
+        return self._slopes(Buyers.at, prices)
 
     def at_same_prices(self, prices: Floats, margin: Floats) -> Slopes:
-        """As `at`, for a caller whose prices never change."""
-        is_small = self.crowd.lanes * _KEPT_BLOCKS >= self.crowd.draws
-        if self._table.suits and (self.wiring.grid or not is_small):  # padding would not pay
-            return self._from_table(prices, margin)
-        if is_small and not self._kept:
-            self._kept = list(self._solutions(prices, keep=True))
-        return self._from_solutions(self._kept or self._solutions(prices), margin)
+        """For a caller whose prices never change. `margin` is by item."""
+        return self._slopes(Buyers.at_same_prices, prices, margin)
 
-    def at(self, prices: Floats, margin: Floats, cost: Floats | None) -> Slopes:
-        """`margin` is by item. A `cost` by row is taken from it."""
-        if self._table.suits and self._is_linear and cost is None:
-            return self._from_table(prices, margin)
-        return self._from_solutions(self._solutions(prices), margin, cost)
+    def mean_cost(self) -> Floats:
+        """By item, over the distinct situations."""
+        found = self._buyers.ask(Buyers.mean_cost)
+        if len(found) == 1:
+            return found[0][0]
+        total, rows = zip(*((mean * rows, rows) for mean, rows in found), strict=True)
+        return self.crowds.merged(total, np.add) / self.crowds.merged(rows, np.add).clip(1)
 
-    def _from_table(self, prices: Floats, margin: Floats) -> Slopes:
-        def noted(solved: Solved) -> Solved:
-            self._rising_part += self._rising(solved) if solved.slope.max() > 0 else 0
-            return solved
-
-        if not self._table.reaches(prices):
-            self._rising_part = 0.0
-            self._table.fill(map(noted, self._solutions(prices)), prices)
-        with np.errstate(invalid="ignore"):
-            return _checked(Slopes(*self._table.sums(prices, margin), self._rising_part))
-
-    def _solutions(self, prices: Floats, keep: bool = False) -> Iterator[Solved]:
-        """One for each block of draws. Unless they are to be kept, each overwrites the last."""
-        for point, weight in self.crowd.blocks():
-            point = point.given({**point.variables.inputs, self.crowd.input: prices})
-            spare = None if keep else self._spare
-            self._spare = self.wiring.solve(point, weight, self.crowd.offset, self._slope, spare)
-            yield self._spare
-
-    def _from_solutions(
-        self, solutions: Iterable[Solved], margin: Floats, cost: Floats | None = None
-    ) -> Slopes:
-        pairs, sums, rising = self._pairs, np.zeros((len(self.crowd), 4)), 0.0
-        for solved in solutions:
-            arcs = (
-                self.wiring.row_start,
-                self.crowd.row_item,
-                pairs.of_arc,
-                solved.arc,
-                margin,
-                cost,
-            )
-            _core.sum_margins(arcs, reached := np.zeros(len(pairs)))
-            sweeper, mass = pairs.sweeper(solved.link), solved.mass[pairs.nest]
-            crowding = sweeper.down(solved.crowding[pairs.nest] * sweeper.up(reached))
-            by_pair = np.column_stack([mass, mass * solved.scale[pairs.nest], crowding])
-            if _core.profit_slopes(arcs, solved.slope, by_pair, sums):
-                rising += self._rising(solved)
-        shares, profit, gradient, curvature = sums.T.copy()
-        return _checked(Slopes(shares, profit, gradient, curvature, rising))
-
-    def _rising(self, solved: Solved) -> float:
-        crowd, agents = self.crowd, np.flatnonzero(self.wiring.sizes)
-        likes = solved.slope > 0
-        if not self.priced[crowd.inside].all():
-            likes &= self.priced[crowd.row_item]
-        agents = agents[np.logical_or.reduceat(likes, crowd.engine.layout.rows.row_start[agents])]
-        return float(solved.weight[agents] @ crowd.market_weight[crowd.agent_market[agents]])
+    def are_alike(self) -> bool:
+        """Whether each market has one agent."""
+        counts = self._buyers.ask(Buyers.lone_agents)
+        return all(counts) and sum(counts) == len(self.items.market_weight)
 
     def require_falling_demand(self, slopes: Slopes, free: Bools) -> None:
         if (bad := free & (slopes.curvature >= 0) & (slopes.shares > TINY)).any():
             raise InputError(
                 "No finite best price exists where demand does not fall as the price rises, as for"
-                f" {name_items(self.crowd, bad)}. Check the sign of its coefficient."
+                f" {name_items(self.items, bad)}. Check the sign of its coefficient."
             )
 
     def require_rivals(self, free: Bools, remedy: str) -> None:
         """Whoever can choose only one owner's products would pay any price for them."""
-        crowd, wiring = self.crowd, self.wiring
-        outside = ~crowd.inside & crowd.engine.offered
-        if outside.any() and (crowd.offset is None or np.isfinite(crowd.offset[outside]).all()):
-            return
-        point, weight = next(crowd.blocks())
-        closed = wiring.solve(point, weight, crowd.offset).utility == -np.inf
-        owner = np.where(closed, np.nan, np.where(free, self.owner, -1)[crowd.row_item])
-        first = crowd.engine.layout.rows.row_start[:-1][wiring.sizes > 0]
-        low, high = np.fmin.reduceat(owner, first), np.fmax.reduceat(owner, first)
-        if (captive := (low == high) & (low >= 0) & (weight > 0)[wiring.sizes > 0]).any():
-            who = "one seller" if len(self.owners) == 1 else show(self.owners[int(low[captive][0])])
+        found = self._buyers.ask_each(Buyers.captor, self.crowds.split(free))
+        if captors := [x for x in found if x is not None]:
+            who = "one seller" if len(self.owners) == 1 else show(self.owners[captors[0]])
             raise InputError(
                 f"No finite best price exists: some people can choose only products of {who}, so"
                 " raising all their prices loses no sales. Build the data with an outside good"
                 f" (`outside=`), or name the rivals with `owner`.{remedy}"
             )
 
-    def scenario(self, data: ChoiceData, prices: Floats) -> ChoiceData:
-        name, *_ = self.columns
+    def scenario(self, prices: Floats) -> Any:
+        data, (name, *_) = self._data, self.columns
         if self.columns[name] is None:
             return data.assign(**{name: pd.Series(prices[self.priced], self.index)})
         return data.assign(
             **{x: float(prices[j[0]]) for x, j in self.columns.items() if j and self.priced[j[0]]}
         )
-
-
-def _price_columns(market: Market, price: Price) -> dict[str, list[int] | None]:
-    """Each column, with its alternative in a wide table."""
-    require_type(price, str | Mapping, "price", "a column's name, or one for each alternative")
-    tables = market.engine.tables
-    columns: dict[str, list[int] | None] = {price: None} if isinstance(price, str) else {}
-    if isinstance(price, Mapping):
-        own = locate(as_index(list(price), "`price`"), tables.alternatives, "`price`", "the data")
-        columns = {name: [int(j)] for name, j in zip(price.values(), own, strict=True)}
-        if len(columns) < max(1, len(price)) or tables.markets is not None:
-            raise InputError("As a mapping, `price` gives each alternative a column of its own.")
-    used = [*names_in(tables.available)]
-    if market.change(list(columns), False).network is not None or any(x in used for x in columns):
-        raise InputError(
-            f"The network or `available` uses {labels(list(columns))}. A price to be set may"
-            " appear only in the utility."
-        )
-    if isinstance(price, str) and tables.columns[price][0] in (Table.SITUATIONS, Table.CHOICES):
-        raise InputError(
-            f"{show(price)} has one value in each situation, so it is not each product's price."
-            " For a wide table, give a mapping from alternative to its price column."
-        )
-    return columns
 
 
 def warn(text: str, level: int = 4) -> None:

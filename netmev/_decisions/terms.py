@@ -1,6 +1,6 @@
 """A seller's arguments, such as costs, margins and owners, as arrays on a crowd."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,8 @@ from .._data.keyed import with_given
 from .._data.tables import Tables
 from .._expressions.nodes import Node
 from .._forecast.crowd import Crowd
-from .._ground.arrays import Bools, Floats, Ints
+from .._forecast.items import Items
+from .._ground.arrays import Bools, Floats
 from .._ground.errors import InputError, counted, labels
 from .._kernels.tables import Level
 
@@ -27,9 +28,9 @@ def read_terms(tables: Tables, given: Mapping[str, Any]) -> tuple[Tables, dict[s
     return tables, nodes
 
 
-def name_items(crowd: Crowd, items: Bools) -> str:
+def name_items(items: Items, which: Bools) -> str:
     """As in: 2 products ('Coke', 'Fanta')."""
-    return f"{counted(int(items.sum()), 'product')} ({labels(crowd.index(items))})"
+    return f"{counted(int(which.sum()), 'product')} ({labels(items.index(which))})"
 
 
 @dataclass(frozen=True)
@@ -37,50 +38,57 @@ class Amounts:
     """Costs or margins."""
 
     by_item: Floats  # the mean over its rows
+    rows: Floats  # by item: of how many situations that is the mean
     rest: Floats | None  # by row, if they differ between situations
 
     def by_row(self, crowd: Crowd) -> Floats:
         return self.by_item[crowd.row_item] + (0 if self.rest is None else self.rest)
 
 
-def amounts(crowd: Crowd, bound: Node, what: str, needed: Bools) -> Amounts:
-    """They must be finite wherever a `needed` item is available, and are 0 for other items."""
-    scope, item, rest = crowd.engine.scope, crowd.row_item, None
-    if crowd.is_by_item(bound):
-        mean = np.where(needed, crowd.by_item(bound), 0)
-    else:
-        used = needed[item] & scope.in_use(Level.ROW)
-        rest = np.where(used, scope.values(bound, Level.ROW), 0)
-        mean = np.bincount(item, rest, len(crowd)) / np.bincount(item, used, len(crowd)).clip(1)
-    if (missing := ~np.isfinite(mean)).any():
-        raise InputError(f"{what} is missing (NaN) or infinite for {name_items(crowd, missing)}.")
-    return Amounts(mean, None if rest is None else rest - mean[item])
+class Terms:
+    """One part's crowd, with the seller's expressions by name."""
 
+    def __init__(self, crowd: Crowd, nodes: Mapping[Any, Node]) -> None:
+        self.crowd, self.nodes = crowd, nodes
 
-def extremes(crowd: Crowd, bound: Node) -> tuple[Floats, Floats]:
-    """By item: its least and greatest value where it is available, or NaN if it has none."""
-    scope = crowd.engine.scope
-    if crowd.is_by_item(bound):
-        return (crowd.by_item(bound),) * 2
-    used = scope.in_use(Level.ROW)
-    values, (low, high) = scope.values(bound, Level.ROW)[used], np.full((2, len(crowd)), np.nan)
-    np.fmin.at(low, crowd.row_item[used], values)
-    np.fmax.at(high, crowd.row_item[used], values)
-    return low, high
+    def census(self) -> tuple[Items, Bools]:
+        return self.crowd.bare(), self.crowd.offered
 
+    def bound(self, name: Hashable) -> Node:
+        return self.crowd.bound(self.nodes[name])
 
-def by_item(crowd: Crowd, bound: Node, what: str, remedy: str = "") -> Floats:
-    """It may be missing, but may not differ between those who are offered a product."""
-    low, high = extremes(crowd, bound)
-    if (varies := crowd.offered & (low < high)).any():
-        raise InputError(
-            f"{what} must have one value for each product, but differs between the situations"
-            f" of {name_items(crowd, varies)}.{remedy}"
-        )
-    return low
+    def amounts(self, name: str, needed: Bools) -> Amounts:
+        """They must be finite wherever a `needed` item is available, and are 0 for other items."""
+        crowd, bound = self.crowd, self.bound(name)
+        scope, item, rest = crowd.engine.scope, crowd.row_item, None
+        if crowd.is_by_item(bound):
+            mean, rows = np.where(needed, crowd.by_item(bound), 0), 1.0 * needed
+        else:
+            used = needed[item] & scope.in_use(Level.ROW)
+            rest = np.where(used, scope.values(bound, Level.ROW), 0)
+            count = np.bincount(item, used, len(crowd))
+            mean, rows = np.bincount(item, rest, len(crowd)) / count.clip(1), count / crowd.lanes
+        if (missing := ~np.isfinite(mean)).any():
+            raise InputError(
+                f"`{name}` is missing (NaN) or infinite for {name_items(crowd, missing)}."
+            )
+        return Amounts(mean, rows, None if rest is None else rest - mean[item])
 
+    def extremes(self, name: Hashable) -> tuple[Floats, Floats]:
+        """By item: its least and greatest value where it is available, or NaN if it has none."""
+        return self._extremes(self.bound(name))
 
-def codes_by_item(crowd: Crowd, node: Node, what: str) -> tuple[Ints, pd.Index]:
-    """Each item's level of an expression, or -1; and the levels."""
-    codes, levels = crowd.engine.scope.codes(node)
-    return np.nan_to_num(by_item(crowd, codes, what), nan=-1).astype(np.intp), levels
+    def codes(self, name: Hashable) -> tuple[tuple[Floats, Floats], pd.Index]:
+        """The `extremes` of its places among its levels; and those levels."""
+        codes, levels = self.crowd.engine.scope.codes(self.nodes[name])
+        return self._extremes(codes), levels
+
+    def _extremes(self, bound: Node) -> tuple[Floats, Floats]:
+        crowd, scope = self.crowd, self.crowd.engine.scope
+        if crowd.is_by_item(bound):
+            return (crowd.by_item(bound),) * 2
+        used, (low, high) = scope.in_use(Level.ROW), np.full((2, len(crowd)), np.nan)
+        values = scope.values(bound, Level.ROW)[used]
+        np.fmin.at(low, crowd.row_item[used], values)
+        np.fmax.at(high, crowd.row_item[used], values)
+        return low, high

@@ -10,11 +10,17 @@ from .._ground.errors import InputError
 from .._ground.labels import as_list
 from .._kernels.tables import Mode, Request, Slope
 from .crowd import Crowd
+from .demand import Demand, stacked
 from .market import Market, Population
 
 
-def each_market(market: Market, column: Any = None) -> pd.Series:
+def each_market(demand: Demand, column: Any = None) -> pd.Series:
     """By (market, alternative): the shares, or their elasticities to each one's own `column`."""
+    demand.require_weight()
+    return stacked(demand.everyone.ask(_each_market, column))
+
+
+def _each_market(market: Market, column: Any) -> pd.Series:
     if market.engine.tables.markets is None:
         raise InputError("`by_market` is for data from `ChoiceData.from_shares`.")
     crowd = Crowd(market, market.engine.tables)

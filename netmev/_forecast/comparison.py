@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._expressions.nodes import ONE, make
-from .._ground.arrays import Floats, Ints
+from .._expressions.nodes import ONE, Node, make
+from .._ground.arrays import Floats, Ints, starts
 from .._ground.errors import InputError, counted, labels
 from .._ground.labels import kind_of, positions
+from .demand import Demand, stacked
 from .formulas import Formulas
-from .groups import groups_of
 from .market import Market
-from .tastes import Tastes, percent
+from .tastes import Tastes, columns_in, percent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,11 +38,11 @@ class Comparison:
         )
 
 
-def compare(base: Market, scenario: Market, by: Any, money: Any, formulas: Formulas) -> Comparison:
+def compare(base: Demand, scenario: Demand, by: Any, money: Any, formulas: Formulas) -> Comparison:
     sides = []
-    for market in base, scenario:
-        groups = groups_of(market.engine.tables, by)
-        sides.append(groups.series(groups.sum(market.shares()), "share"))
+    for demand in base, scenario:
+        groups = demand.groups(by)
+        sides.append(groups.series(groups.sum(demand.shares()), "share"))
     place = positions(sides[1].index, sides[0].index, "the scenario", "the base")
     if kind_of(sides[1].index) != kind_of(sides[0].index):  # "01001" may stand for 1001
         own, known = (side.index.to_numpy(object) for side in sides[::-1])
@@ -52,10 +52,12 @@ def compare(base: Market, scenario: Market, by: Any, money: Any, formulas: Formu
     shares = pd.DataFrame({"base": before, "scenario": after, "change": after - before})
     shares["relative_change"] = shares["change"] / before.where(before > 0)
 
-    situations, weight = base.population.labels, base.population.by_case
+    root = formulas.in_tastes(1 if money is None else money, "`money`")
+    base = base.using(columns_in(formulas, [root]))
+    cases = _Cases(base), _Cases(scenario)
+    situations, other, weight = cases[0].labels, cases[1].labels, cases[0].weight
     place = np.arange(len(situations))
-    if not situations.equals(scenario.population.labels):
-        other = scenario.population.labels
+    if not situations.equals(other):
         place = (
             positions(situations, other, "the base", "the scenario")
             if other.is_unique
@@ -68,22 +70,56 @@ def compare(base: Market, scenario: Market, by: Any, money: Any, formulas: Formu
                 f" {counted(len(missing), 'of them', 'of them')} ({labels(missing)}). For other"
                 " people, call `shares` on each."
             )
-    surplus = _surplus(base, scenario, place, 1 if money is None else money, formulas)
+    surplus = _surplus(*cases, place, root, formulas)
     total = float(weight[weight > 0] @ surplus[weight > 0])
     by_case = pd.Series(surplus, situations.rename("situation"), name="surplus")
-    return Comparison(shares, by_case, total / base.population.total, total)
+    return Comparison(shares, base.in_order(by_case), total / float(weight.sum()), total)
 
 
-def _surplus(base: Market, scenario: Market, place: Ints, money: Any, formulas: Formulas) -> Floats:
+class _Cases:
+    """Those of all parts of a population, one after another."""
+
+    def __init__(self, demand: Demand) -> None:
+        self.markets = demand.everyone
+        found = self.markets.ask(_weights)
+        self.start, whole = starts(np.array([len(x) for x in found])), stacked(found)
+        self.labels, self.weight = whole.index, whole.to_numpy()
+
+    def in_money(self, case: Ints, tastes: Tastes) -> Floats:
+        """`_in_money`, for rows that are each sent to the part that has their case."""
+        if len(self.markets) == 1:
+            return self.markets.ask_one(_in_money, case, tastes)
+        part = np.searchsorted(self.start, case, side="right") - 1
+        rows = [np.flatnonzero(part == i) for i in range(len(self.markets))]
+        own = [(case[x] - self.start[i], tastes.take(x)) for i, x in enumerate(rows)]
+        found = np.empty((2, len(case)))
+        found[:, np.concatenate(rows)] = np.hstack(self.markets.ask_each(_in_money, own))
+        return found
+
+
+def _weights(market: Market) -> pd.Series:
+    return pd.Series(market.population.by_case, market.population.labels, copy=False)
+
+
+def _tastes(market: Market, formulas: Formulas, money: Node) -> tuple[Tastes, Tastes | None]:
+    """By row; and by kind of chooser, if it depends on draws and anyone counts."""
+    tastes = Tastes(formulas, [money], "`money`", market)
+    is_needed = tastes.dimensions and market.population.total > 0
+    return tastes, tastes.condensed(market) if is_needed else None
+
+
+def _surplus(
+    base: _Cases, scenario: _Cases, place: Ints, money: Node, formulas: Formulas
+) -> Floats:
     """By the base's case, which is the scenario's at `place`: E[change in logsum / money]."""
-    tastes = Tastes(formulas, [formulas.in_tastes(money, "`money`")], "`money`", base)
-    _check_money(tastes, formulas)
-    case, lost = tastes.case, place[tastes.case] < 0
-    solved = base.engine.arrangement.solved_as[case]
-    other = scenario.engine.arrangement.solved_as[place[case]]
+    parts, kinds = zip(*base.markets.ask(_tastes, formulas, money), strict=True)
+    tastes = Tastes.joined(parts)
+    _check_money(Tastes.pooled([x for x in kinds if x]) if tastes.dimensions else tastes, formulas)
+    case = np.concatenate([x.case + first for x, first in zip(parts, base.start, strict=False)])
+    lost = place[case] < 0
+    before, level = base.in_money(case, tastes)
+    after, new_level = scenario.in_money(np.maximum(place[case], 0), tastes)
     with np.errstate(invalid="ignore", divide="ignore"):
-        before, level = _in_money(base, solved, tastes)
-        after, new_level = _in_money(scenario, other, tastes)
         if (abs(new_level - level) > 1e-9 * abs(level))[~lost].any():
             formulas.cautions.append(
                 "The scenario changes people's classes or draws, on which `money` depends, so the"
@@ -91,16 +127,20 @@ def _surplus(base: Market, scenario: Market, place: Ints, money: Any, formulas: 
                 " columns of class membership as in the base."
             )
         surplus = np.where(lost, np.nan, after - before)
-        weight = np.where(base.population.by_case[case] > 0, tastes.weight, 1)
+        weight = np.where(base.weight[case] > 0, tastes.weight, 1)
         total = np.bincount(case, np.where(weight > 0, weight * surplus, 0), len(place))
         return total / np.bincount(case, weight, len(place))
 
 
-def _in_money(market: Market, situation: Ints, tastes: Tastes) -> tuple[Floats, Floats]:
-    """By row of `tastes`, which faces that distinct situation: E[logsum / m] and E[1 / m]."""
+@np.errstate(invalid="ignore", divide="ignore")
+def _in_money(market: Market, case: Ints, tastes: Tastes) -> Floats:
+    """(2, rows of `tastes`), each of which faces that case: E[logsum / m] and E[1 / m]."""
+    if not len(case):
+        return np.zeros((2, 0))
+    situation = market.engine.arrangement.solved_as[case]
     if not tastes.dimensions:  # m comes out of the mean
         [money] = tastes.values(tastes.roots, np.arange(len(situation)), np.zeros((0, 0)))
-        return market.logsums()[situation] / money, 1 / money
+        return np.array([market.logsums()[situation] / money, 1 / money])
     group, rows = tastes.distinct(situation)
     own, sums = situation[rows], np.zeros((2, len(rows)))
     for block, draws, probability, logsum in market.logsums_by_draw():
@@ -113,7 +153,7 @@ def _in_money(market: Market, situation: Ints, tastes: Tastes) -> tuple[Floats, 
             )
             part = probability[at] / np.where(np.isfinite(money) & (money != 0), money, np.nan)
             sums[:, some] += np.where(probability[at] > 0, [part * logsum[at], part], 0).sum(axis=2)
-    return sums[0, group], sums[1, group]
+    return sums[:, group]
 
 
 def _check_money(tastes: Tastes, formulas: Formulas) -> None:

@@ -1,8 +1,8 @@
 """A market's choosers one by one, for whatever needs each one's solution of the network.
 
-An *agent* is one distinct situation at one draw. An *item* is a product in a market, or in data
-without markets an alternative. A crowd's engine has the agents as its situations and the items as
-its alternatives, so the kernels' offsets and sums by alternative are by item.
+An *agent* is one distinct situation at one draw. A crowd's engine has the agents as its situations
+and the items (see `items`) as its alternatives, so the kernels' offsets and sums by alternative are
+by item.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,10 +22,10 @@ from .._expressions.evaluate import evaluate
 from .._expressions.nodes import Array, Node, names_in
 from .._expressions.parse import substitute
 from .._ground.arrays import Bools, Floats, Ints, runs_of
-from .._ground.labels import as_index
 from .._ground.memory import require_memory
 from .._kernels.runner import situation_costs
 from .._kernels.tables import Level
+from .items import Items
 from .market import Market
 from .mixed import at_draw
 
@@ -38,7 +38,7 @@ _SOURCE, _MARKET, _AGENT = (
 )
 
 
-class Crowd:
+class Crowd(Items):
     """The draws come in *blocks*, each of which gives every situation `lanes` of them.
 
     tables: the market's, perhaps with further columns.
@@ -67,17 +67,16 @@ class Crowd:
             "Use fewer draws or consumers, or a part of the data.",
         )
 
-        every = np.arange(len(tables.alternatives))
-        # By item. Those of one market are consecutive.
-        self.alternative: Ints = every if tables.markets is None else layout.offer_alternative
-        self.item_start: Ints = np.array([0, len(every)])
-        self.market_labels: pd.Index | None = None
+        alternative: Ints = np.arange(len(tables.alternatives))
+        item_start, markets = np.array([0, len(alternative)]), None
         if tables.markets is not None:
-            used = np.unique(tables.menu[layout.situation_row])
-            self.item_start, self.market_labels = layout.menu_start, tables.markets.labels[used]
-        sizes: Ints = np.diff(self.item_start)
-        self.market = np.arange(len(sizes)).repeat(sizes)
-        self.inside = tables.inside[self.alternative]
+            alternative, item_start = layout.offer_alternative, layout.menu_start
+            markets = tables.markets.labels[np.unique(tables.menu[layout.situation_row])]
+        # Within a market, the agents' weights sum to 1.
+        weight = np.bincount(layout.menu * (markets is not None), self._part)
+        super().__init__(
+            tables.alternatives, tables.outside, alternative, item_start, markets, weight
+        )
         self.offset = None if market.offset is None else market.offset[self.alternative]
 
         spec = market.engine.spec
@@ -87,11 +86,6 @@ class Crowd:
         agents = layout.take(np.arange(len(layout)).repeat(self.lanes))
         self.engine = Engine(spec, _flattened(agents), False, apart=[_AGENT])
         self.agent_market: Ints = agents.menu * (tables.markets is not None)
-        # By market: its part of the whole population. Within one, the agents' weights sum to 1.
-        self.market_weight = np.bincount(self.agent_market[:: self.lanes], self._part)
-
-    def __len__(self) -> int:
-        return len(self.alternative)
 
     @cached_property
     def row_item(self) -> Ints:
@@ -117,20 +111,6 @@ class Crowd:
 
     def by_item(self, bound: Node) -> Floats:
         return np.broadcast_to(evaluate([bound])[0], len(self))
-
-    def sum(self, by_item: Floats) -> Floats:
-        """By market."""
-        return np.add.reduceat(by_item, self.item_start[:-1])
-
-    def index(self, items: np.ndarray) -> pd.Index:
-        """Labels by (market, alternative), or by alternative."""
-        tables = self.tables
-        products = self.engine.tables.alternatives[items]
-        products = products if tables.outside is None else as_index(products, "The alternatives")
-        if self.market_labels is None:
-            return products.rename("alternative")
-        sides = self.market_labels[self.market[items]], products
-        return pd.MultiIndex.from_arrays(sides, names=["market", "alternative"])
 
     @cached_property
     def prior(self) -> Node | None:
@@ -168,7 +148,7 @@ class Crowd:
 
 def _distinct(market: Market, tables: Tables, further: list[str]) -> tuple[Layout, Ints, Floats]:
     """The situations that differ for the model or in a further column; for each, the market's
-    situation that it is, and its part of the population."""
+    situation that it is, and its part of the population, which is 0 if that has no weight."""
     theirs, columns = market.engine.arrangement, tables.columns.copy()
     columns.put(Table.CHOICES if theirs.by_choice else Table.SITUATIONS, _SOURCE, theirs.solved_as)
     columns.put(Table.SITUATIONS, _MARKET, tables.menu * (tables.markets is not None))
@@ -178,9 +158,8 @@ def _distinct(market: Market, tables: Tables, further: list[str]) -> tuple[Layou
     if own.by_choice:
         assert tables.choices is not None
         weight = tables.choices.weighted_count
-    market.population.require_weight()
     source = layout.arrange(_SOURCE, theirs.solved_as, 0)
-    return layout, source, np.bincount(own.solved_as, weight) / market.population.total
+    return layout, source, np.bincount(own.solved_as, weight) / (market.population.total or 1)
 
 
 def _of_choices(market: Market, tables: Tables) -> list[str]:

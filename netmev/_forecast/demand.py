@@ -1,50 +1,68 @@
-"""A population's shares as a function of the alternatives' constants, wherever its data are."""
+"""A population's demand, wherever its data are."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._ground.arrays import Bools, Floats
 from .._kernels.tables import Level, Mode, Request
+from .divided import Divided
 from .groups import Groups, groups_of
 from .market import Market
+from .rows import joined
 
 T = TypeVar("T")
+# A market's table by situation, in pieces; told whether they are to be joined in memory.
+Chunks = Callable[[Market, bool], Iterator[pd.DataFrame]]
 
 
 class Demand:
-    """What calibration needs of a market. Each answer is a mean over parts of the population,
-    of which one machine has one. A cluster overrides the first four methods.
+    """What every forecast starts from. Each aggregate is a mean over the parts of the population,
+    of which one machine has one. A cluster overrides `using`, `groups`, `in_order` and `table`.
 
-    The questions may run on other machines, so they must be importable.
+    everyone: a market for each part. `markets` are those that have some weight.
+    data: the user's, from which scenarios are made.
     """
 
     _shift: Floats | None = None  # by alternative, on top of the markets' own offset
 
-    def __init__(self, market: Market) -> None:
-        self._market, self.parts = market, [1.0]  # of the whole population
+    def __init__(self, everyone: Divided[Market], data: Any) -> None:
+        self.everyone, self.markets, self.data = everyone, everyone.weighted(), data
+
+    def using(self, terms: Iterable[Any]) -> "Demand":
+        """With the columns of those terms that are expressions."""
+        return self
+
+    def groups(self, by: Any) -> Groups:
+        if by is None:
+            return Groups(self.alternatives.rename("alternative"))
+        return self.ask_one(_groups, by)
+
+    def in_order(self, by_case: pd.Series) -> pd.Series:
+        """From the parts' cases one after another, to the data's own order."""
+        return by_case
+
+    def table(self, chunks: Chunks) -> Any:
+        return joined(iter(self.everyone.ask(whole_table, chunks)))
 
     def _ask(self, question: Callable[..., T], *options: Any) -> list[T]:
-        return [asked(question, (self._shift, *options), self._market)]
+        return self.markets.ask(_shifted, self._shift, question, *options)
 
     def ask_one(self, question: Callable[..., T], *options: Any) -> T:
         """question(market, *options), for what is the same in all parts."""
-        return asked(question, (None, *options), self._market)
-
-    def groups(self, by: Any) -> Groups:
-        return groups_of(self._market.engine.tables, by)
-
-    def _mean(self, found: Any) -> Any:
-        if len(found) == 1:
-            return found[0]
-        return sum(part * x for part, x in zip(self.parts, found, strict=True))
+        return self.markets.ask_one(question, *options)
 
     @cached_property
-    def _facts(self) -> tuple[Bools | None, Floats | None, bool]:
+    def _facts(self) -> tuple[Bools | None, Floats | None, bool, pd.Index]:
         return self.ask_one(_facts)
+
+    @property
+    def alternatives(self) -> pd.Index:
+        return self._facts[3]
 
     @property
     def outside(self) -> Bools | None:
@@ -57,7 +75,7 @@ class Demand:
 
     @property
     def is_one_network(self) -> bool:
-        return len(self.parts) == 1 and self._facts[2]
+        return len(self.markets) == 1 and self._facts[2]
 
     def shifted(self, offset: Floats) -> Self:
         other = copy.copy(self)
@@ -72,29 +90,55 @@ class Demand:
     def require_something_available(self) -> None:
         self._ask(_require_something_available)
 
+    def require_weight(self) -> None:
+        self.ask_one(_require_weight)
+
+    def logsums(self) -> pd.Series:
+        return self.in_order(stacked(self.everyone.ask(_logsums)))
+
     def shares(self) -> Floats:
-        return self._mean(self._ask(_shares))
+        return self.markets.mean(self._ask(_shares))
 
     def tangent(self, direction: Floats) -> Floats:
-        return self._mean(self._ask(_tangent, direction))
+        return self.markets.mean(self._ask(_tangent, direction))
 
     def mean_scales(self) -> Floats:
-        return self._mean(self._ask(_mean_scales))
+        return self.markets.mean(self._ask(_mean_scales))
 
     def flows(self) -> tuple[Floats, Floats, float]:
         """The shares, the flows by arc and the logsum. The root's arcs to alternatives have 0."""
-        shares, flows, logsum = map(self._mean, zip(*self._ask(_flows), strict=True))
+        shares, flows, logsum = self.markets.means(self._ask(_flows))
         return shares, flows, logsum
 
 
-def asked(question: Callable[..., T], arguments: tuple[Any, ...], market: Market) -> T:
-    """The arguments are a shift in the constants or None, then the question's own."""
-    shift, *options = arguments
+def stacked(parts: list[pd.Series]) -> pd.Series:
+    return parts[0] if len(parts) == 1 else pd.concat(parts)
+
+
+def whole_table(market: Market, chunks: Chunks) -> pd.DataFrame:
+    return joined(chunks(market, True))
+
+
+def _shifted(market: Market, shift: Floats | None, question: Callable[..., T], *options: Any) -> T:
     return question(market if shift is None else market.shifted(shift), *options)
 
 
-def _facts(market: Market) -> tuple[Bools | None, Floats | None, bool]:
-    return market.engine.tables.outside, market.offset, market.is_one_network
+def _facts(market: Market) -> tuple[Bools | None, Floats | None, bool, pd.Index]:
+    tables = market.engine.tables
+    return tables.outside, market.offset, market.is_one_network, tables.alternatives
+
+
+def _groups(market: Market, by: Any) -> Groups:
+    return groups_of(market.engine.tables, by)
+
+
+def _require_weight(market: Market) -> None:
+    market.population.require_weight()
+
+
+def _logsums(market: Market) -> pd.Series:
+    index = market.population.labels.rename("situation")
+    return pd.Series(market.logsums()[market.engine.arrangement.solved_as], index, name="logsum")
 
 
 def _offered(market: Market) -> Bools:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._ground.arrays import Floats, Ints, ranges, starts
 from .._ground.memory import require_memory
-from .._kernels.tables import Request
+from .._kernels.tables import Mode, Request
 from .market import Change, Market
 
 BLOCK_ROWS = 1 << 21
@@ -57,6 +57,16 @@ def tables_by_row(
             copy=False,
         )
         first = last
+
+
+def predictions(
+    market: Market, whole: bool, top: int | None, rows: int = BLOCK_ROWS
+) -> Iterator[pd.DataFrame]:
+    """`whole`: whether the pieces are to be joined."""
+    if whole:
+        require_room(market, top)
+    request = Request(Mode.PROBABILITY)
+    return tables_by_row(market, request, lambda x: {"probability": x[0]}, rows=rows, top=top)
 
 
 def require_room(market: Market, most: int | None = None) -> None:

@@ -1,5 +1,6 @@
 """One situation, solved and open to inspection."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._engine.matrices import solve_arcs
-from .._ground.errors import InputError
+from .._ground.errors import InputError, show
+from .._ground.labels import as_index, locate, positions
 from .._solvers.sparse import FlowSystem
+from .demand import Demand
 from .market import Market
 
 
@@ -31,8 +34,28 @@ class Solution:
         return self.values.index
 
 
-def solve_situation(market: Market, situation: int, solver: str) -> Solution:
-    engine = market.engine
+def solve_situation(demand: Demand, situation: Hashable | None, solver: str) -> Solution:
+    """In the part that has it."""
+    wanted = None if situation is None else as_index([situation], "`situation`")
+    counts, firsts, found = zip(*demand.everyone.ask(_look_for, wanted), strict=True)
+    if situation is None and sum(counts) > 1:
+        raise InputError(
+            f"These data have {sum(counts):,} situations. Name one, such as {show(firsts[0])}."
+        )
+    return demand.everyone.only(int(np.argmax(found))).ask_one(_solve, wanted, solver)
+
+
+def _look_for(market: Market, wanted: pd.Index | None) -> tuple[int, Hashable, bool]:
+    """How many situations it has, the first, and whether the wanted one is among them."""
+    known = market.population.labels
+    found = wanted is None or positions(wanted, known, "`situation`", "the data")[0] >= 0
+    return len(known), known[0], found
+
+
+def _solve(market: Market, wanted: pd.Index | None, solver: str) -> Solution:
+    engine, known = market.engine, market.population.labels
+    [case] = [0] if wanted is None else locate(wanted, known, "`situation`", "the data")
+    situation = int(engine.arrangement.solved_as[case])
     arcs = solve_arcs(engine, market.point, situation, market.offset)
     engine.check(arcs.flags, market.point)
     if arcs.flags:

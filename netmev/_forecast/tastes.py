@@ -1,5 +1,6 @@
 """Expressions in tastes, over a population: their distribution, and whether it has a mean."""
 
+import copy
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -13,6 +14,7 @@ from .._data.tables import Table
 from .._engine.terms import by_situation
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import (
+    PARAMETERS,
     ZERO,
     Node,
     array,
@@ -31,9 +33,11 @@ from .._kernels.runs import group_rows
 from .._kernels.tables import Level
 from .._specification.distributions import is_normal
 from .._specification.draws import Draws, Sampler
+from .demand import Demand
 from .formulas import Formulas, by_name, divisors
 from .market import Market
 
+QUANTILES = (0.05, 0.25, 0.75, 0.95)
 _POINTS = 1 << 16
 _PROBES, _PROBED_ROWS = 256, 64
 _FAR = 40.0  # standard deviations: no double is as small as the probability beyond
@@ -42,7 +46,8 @@ _FACTORS = ("mul", "abs", "neg", "sqrt")  # zero where an argument is
 
 class Tastes:
     """Expressions from `Formulas.in_tastes`, bound to the choosers of a market, or to nobody's
-    columns without one. A *row* is a case, or a choice if they use a column of `choices`.
+    columns without one. A *row* is a case, or a choice if they use a column of `choices`. It
+    keeps nothing else of the market, so the rows of several parts of a population can be joined.
 
     roots: the bound expressions.
     dimensions: those of the draws that they use. The class is the last of a model's.
@@ -52,7 +57,7 @@ class Tastes:
     def __init__(
         self, formulas: Formulas, roots: Sequence[Node], what: str, market: Market | None
     ) -> None:
-        self._market, self._theta = market, formulas.params.to_numpy()
+        self._theta = formulas.params.to_numpy()
         self.dimensions = sorted(x.value for x in walk(roots) if x.op == "draw")
         kinds = list(formulas.random.values())
         self._normal = [is_normal(kinds[d]) for d in self.dimensions if d < len(kinds)]
@@ -66,14 +71,29 @@ class Tastes:
         nodes = rewrite(
             [prior, *roots], lambda x, args: slot[x.value] if x.op == "draw" else rebuild(x, args)
         )
-        self.case, self.weight = np.zeros(1, np.intp), np.ones(1)
+        self.case: Ints = np.zeros(1, np.intp)
+        self.weight: Floats = np.ones(1)
         if market is None:
             nodes = [formulas.bind(x, what, None, " Pass `data` if it is a column.") for x in nodes]
         else:
             scope = self._rows(market, names_in(nodes))
             nodes = [by_situation(formulas.bind(x, what, scope), scope, what) for x in nodes]
-        self._prior, *self.roots = nodes
-        self._columns = [x.value.values for x in walk(nodes) if x.op == "array"]
+        self.holes: list[Node] = []
+        self.columns: list[Floats] = []  # what fills each hole, by row
+        self.prior, *self.roots = map(self._hollowed, nodes)
+        # Given past choices: the draws (rows, dimensions, draws), and their probabilities.
+        self.known: list[Floats] = []
+
+    def _hollowed(self, node: Node) -> Node:
+        """With a hole for each largest part that uses data alone. How such a part is computed, and
+        which of them are equal, may differ between parts of the population."""
+        if node.level is None:
+            return node
+        if node.uses & PARAMETERS:
+            return rebuild(node, [self._hollowed(x) for x in node.args])
+        self.columns.append(evaluate([node])[0])
+        self.holes.append(Node("parameter", (), -len(self.columns)))
+        return self.holes[-1]
 
     def _rows(self, market: Market, names: list[str]) -> Scope:
         tables, arrangement = market.engine.tables, market.engine.arrangement
@@ -86,44 +106,88 @@ class Tastes:
         return Scope(Layout.of(tables))
 
     @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x in [self.case, self.weight, *self.columns, *self.known])
+
+    def take(self, rows: Ints) -> "Tastes":
+        other = copy.copy(self)
+        other.case, other.weight = self.case[rows], self.weight[rows]
+        other.columns, other.known = ([x[rows] for x in y] for y in (self.columns, self.known))
+        return other
+
+    @staticmethod
+    def joined(parts: Sequence["Tastes"]) -> "Tastes":
+        """Their rows, one after another. Each part's cases keep their numbers."""
+        whole = copy.copy(parts[0])
+        if len(parts) > 1:
+            assert all((x.prior, x.roots) == (whole.prior, whole.roots) for x in parts)
+            own = ([x.case, x.weight, *x.columns, *x.known] for x in parts)
+            whole.case, whole.weight, *rest = map(np.concatenate, zip(*own, strict=True))
+            whole.columns, whole.known = rest[: len(whole.holes)], rest[len(whole.holes) :]
+        return whole
+
+    def merged(self, *keys: Ints) -> "Tastes":
+        """A row for each group of `distinct` that has some weight."""
+        group, rows = self.distinct(*keys)
+        mass = np.bincount(group, self.weight).astype(float, copy=False)
+        other = self.take(rows[mass > 0])
+        other.weight = mass[mass > 0]
+        return other
+
+    def condensed(self, market: Market) -> "Tastes":
+        """A row for each kind of chooser in the market that it was made for."""
+        market.population.require_weight()
+        situation = market.engine.arrangement.solved_as
+        if not self.dimensions:
+            return self.merged()
+        kinds = self.merged(market.owners()[situation[self.case]])
+        if (known := market.conditional_draws(situation[kinds.case])) is not None:
+            kinds.known = [known[0][self.dimensions].swapaxes(0, 1), known[1]]
+        return kinds
+
+    @staticmethod
+    def pooled(parts: Sequence["Tastes"]) -> "Tastes":
+        """From `condensed` parts. A row's points depend on its place, so the rows are sorted: then
+        neither the order of the data matters, nor how they are divided."""
+        whole = Tastes.joined(parts)
+        if whole.known:  # each has its person's own draws
+            return whole
+        whole = whole.merged() if len(parts) > 1 else whole
+        return whole.take(np.lexsort(whole.columns)) if whole.columns else whole
+
+    @property
     def is_continuous(self) -> bool:
         return bool(self._normal)
 
     def distinct(self, *keys: Ints) -> tuple[Ints, Ints]:
         """Groups the rows that are equal in the columns and keys: each row's group, and each
         group's first row."""
-        return group_rows([np.zeros(len(self.case)), *self._columns, *keys], len(self.case))
+        return group_rows([np.zeros(len(self.case)), *self.columns, *keys], len(self.case))
 
     def values(self, roots: Sequence[Node], rows: Ints, draws: Floats) -> list[Floats]:
         """At points, each with its row and its column of draws, which are (dimensions, points)."""
         drawn = {slot: array(x, Level.ROW) for slot, x in zip(self._slots, draws, strict=True)}
-        nodes = replaced(roots, drawn)
+        holes = zip(self.holes, self.columns, strict=True)
+        nodes = replaced(roots, drawn | {hole: array(x, Level.SITUATION) for hole, x in holes})
         found = evaluate(nodes, {Level.SITUATION: rows}, self._theta)
         return [np.broadcast_to(x, len(rows)) for x in found]
 
     def sample(self, roots: Sequence[Node] | None = None) -> tuple[list[Floats], Floats]:
         """Each expression at points that represent the population, and the points' weights.
 
-        The points do not depend on the parameters, so results are smooth in them.
+        The rows are `pooled`. The points do not depend on the parameters, so results are smooth in
+        them.
         """
-        market, owner, known = self._market, np.zeros(1, np.intp), None
-        if market is not None:
-            market.population.require_weight()
-            owner = market.owners()[market.engine.arrangement.solved_as[self.case]]
-        group, rows = self.distinct(owner)
-        mass = np.bincount(group, self.weight)
-        rows, mass = rows[mass > 0], mass[mass > 0]
-        if market is not None and self.dimensions:
-            known = market.conditional_draws(market.engine.arrangement.solved_as[self.case[rows]])
-        draws = self._spread(len(rows)) if known is None else known[0][self.dimensions]
+        rows, mass, known = np.arange(len(self.weight)), self.weight, self.known
+        draws = known[0].swapaxes(0, 1) if known else self._spread(len(rows))
         count = draws.shape[2]
         prior, *found = self.values(
-            [self._prior, *(roots or self.roots)],
+            [self.prior, *(roots or self.roots)],
             rows.repeat(count),
             draws.reshape(-1, len(rows) * count),
         )
         weight = np.exp(prior).reshape(-1, count) / count
-        if known is not None:
+        if known:
             weight = np.where(np.isnan(known[1]), weight, known[1])
         weight = (weight * mass[:, None]).ravel()
         return [x[weight > 0] for x in found], weight[weight > 0] / weight.sum()
@@ -168,8 +232,8 @@ class Tastes:
 
     def _probes(self) -> tuple[Ints, Floats]:
         """Points at the middle and ends of each draw's range, in pairs of one row and class."""
-        rows = self.distinct()[1] if self.weight.all() else np.flatnonzero(self.weight)
-        extremes = [rows[pick(x[rows])] for x in self._columns for pick in (np.argmin, np.argmax)]
+        rows = self.distinct()[1]
+        extremes = [rows[pick(x[rows])] for x in self.columns for pick in (np.argmin, np.argmax)]
         rows = np.unique([*rows[:: 1 + len(rows) // _PROBED_ROWS], *extremes])
         side = np.random.default_rng(0).choice([-1, 0.01, 1], (len(self._normal), _PROBES))
         side[:, :2] = -1, 1
@@ -190,12 +254,30 @@ class Tastes:
         return bool((sizes[1] > 1e3 * sizes[0]).any())
 
 
+def population_tastes(
+    formulas: Formulas, roots: Sequence[Node], what: str, demand: Demand | None
+) -> Tastes:
+    """With a row for each kind of chooser."""
+    if demand is None:
+        return Tastes(formulas, roots, what, None)
+    markets = demand.using(columns_in(formulas, roots)).markets
+    return Tastes.pooled(markets.ask(_condensed, formulas, roots, what))
+
+
+def columns_in(formulas: Formulas, roots: Sequence[Node]) -> list[str]:
+    return [name for name in names_in(roots) if name not in formulas.params.index]
+
+
+def _condensed(market: Market, formulas: Formulas, roots: Sequence[Node], what: str) -> Tastes:
+    return Tastes(formulas, roots, what, market).condensed(market)
+
+
 def percent(part: float) -> str:
     return f"{100 * part:.3g}%"
 
 
 def distribution(
-    expressions: Any, formulas: Formulas, market: Market | None, quantiles: Any
+    expressions: Any, formulas: Formulas, demand: Demand | None, quantiles: Any
 ) -> pd.DataFrame:
     levels = list(quantiles) if np.ndim(quantiles) else [quantiles]
     if odd := [x for x in levels if not isinstance(x, Real) or not 0 < float(x) < 1]:
@@ -204,7 +286,7 @@ def distribution(
     expressions, table = by_name(expressions), []
     for name, text in expressions.items():
         what = f"The expression {show(name)}"
-        tastes = Tastes(formulas, [formulas.in_tastes(text, what)], what, market)
+        tastes = population_tastes(formulas, [formulas.in_tastes(text, what)], what, demand)
         [x], weight = tastes.sample()
         row = np.full(1 + len(columns), np.nan)
         table.append(row)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._choice.forecaster import Forecaster, setting_of
+from .._choice.forecaster import Forecaster, demand_of, setting_of
 from .._data.choice_data import ChoiceData
-from .._forecast.tastes import Tastes
+from .._forecast.tastes import population_tastes
 from .._ground.arrays import Floats
 from .._ground.errors import InputError, labels, require_type
 from ._canvas import COLOURS, GREY, literal, new_figure, tidy
@@ -38,10 +38,9 @@ def _sample(forecaster: Forecaster, data: ChoiceData | None) -> tuple[dict[str, 
         raise InputError("This model has no `random` terms or `classes`, so no taste varies.")
     if not (names := [x for x in formulas.tastes if not x.endswith(" within")]):
         raise InputError("No parameter differs between the classes, so no taste varies.")
-    market = None if data is None else setting_of(forecaster).market(data)
-    found, weight = Tastes(
-        formulas, [formulas.tastes[x] for x in names], "A taste", market
-    ).sample()
+    demand = None if data is None else demand_of(forecaster, data)
+    tastes = population_tastes(formulas, [formulas.tastes[x] for x in names], "A taste", demand)
+    found, weight = tastes.sample()
     if lost := [name for name, x in zip(names, found, strict=True) if not np.isfinite(x).all()]:
         raise InputError(f"The taste {labels(lost)} is not finite in some draws.")
     return dict(zip(names, found, strict=True)), weight

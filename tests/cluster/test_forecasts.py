@@ -228,10 +228,8 @@ def test_intervals(client, panel):
 def test_what_is_refused_says_why(client, panel):
     remote = panel[1].forecaster(PLAIN, client=client)
     for call, message in [
-        (lambda: remote.best_prices("cost", 0), "cannot run on a cluster: its search holds"),
-        (lambda: remote.best_assortment("cost"), "cannot run on a cluster: its search holds"),
         (remote.conditionals, "everyone has the same tastes"),
-        (remote.share_intervals, "Intervals need a Fit"),
+        (remote.share_intervals, "intervals need a Fit"),
         (lambda: remote.at(PARAMS), "a Fit or a Forecaster"),
         (lambda: remote.calibrate(TARGETS[1:]), "no target for 1 alternative"),
     ]:

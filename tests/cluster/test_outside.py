@@ -1,6 +1,5 @@
 """An outside good on a cluster, and what of retail is refused there."""
 
-import pandas as pd
 import pytest
 
 import netmev as nm
@@ -29,7 +28,3 @@ def test_what_needs_one_machine_says_so(client):
     data = nm.ChoiceData.from_long(FRAME, **KEYS).control("cost", "cost + time")
     with pytest.raises(nm.InputError, match="control function"):
         nm.Model("k * cost_residual", ["k"]).fit(data, client=client)
-    sales = pd.DataFrame({"t": 1, "id": [1, 2, 3], "cost": [1, 2, 3], "share": [0.3, 0.1, 0.1]})
-    data = nm.ChoiceData.from_shares(sales, market="t", alternative="id", share="share")
-    with pytest.raises(nm.InputError, match="on one machine"):
-        nm.PartitionedData.from_data(data).forecaster(MODEL.fit_shares(data), client=client)
