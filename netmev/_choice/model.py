@@ -143,6 +143,7 @@ class Model:
         starts: int | None = None,
         max_iterations: int = 500,
         progress: bool | None = None,
+        client: Any = None,
     ) -> "ShareFit":
         """GMM on data from `ChoiceData.from_shares`: the parameters at which the qualities that
         give the observed shares are least related to the instruments.
@@ -155,6 +156,7 @@ class Model:
         cluster: the unit of robust errors, and of the second step's weights.
         start, starts, max_iterations, progress: as in `fit`; see `ShareFit.minima`. Linear
             parameters need no start.
+        client: a `dask.distributed.Client`, among whose workers the markets are divided.
 
         Weak instruments, upward-sloping demand and scales on their bounds come with an
         `EstimationWarning`. Ctrl-C returns the best point so far.
@@ -163,7 +165,7 @@ class Model:
 
         roles = Roles.read(endogenous, instruments, absorb, cluster)
         fit = fit_shares(
-            self._compiler, data, roles, steps, start, starts, max_iterations, progress
+            self._compiler, data, roles, steps, start, starts, max_iterations, progress, client
         )
         return with_warning(fit)
 

@@ -8,9 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._data.choice_data import ChoiceData
 from .._engine.compiler import Compiler
 from .._engine.noise import Noise
 from .._engine.parameters import Parameters
+from .._forecast.divided import Divided
+from .._forecast.market import Market
+from .._forecast.setting import Setting
 from .._ground.errors import InputError
 from .._likelihood.constants import adding_constants, contraction
 from .._likelihood.contracted import ContractedLikelihood
@@ -18,9 +22,11 @@ from .._likelihood.objective import Objective
 from .._likelihood.sample import Change, Keys, Reweighting, Sample
 from . import partition
 from .data import PartitionedData, source_of
+from .demand import ClusterDemand, Loaded
 from .likelihood import ClusterLikelihood
 from .outline import Outline
 from .placement import place
+from .slices import Slices
 from .team import Stage, Team
 
 T = TypeVar("T")
@@ -92,3 +98,10 @@ def cluster_sample(compiler: Compiler, data: Any, client: Any) -> ClusterSample:
     source = source_of(data)
     placed = place(Team(client), source, compiler.spec, estimating=True)
     return ClusterSample(compiler, *partition.counting(placed), source.keys())
+
+
+def cluster_markets(
+    client: Any, setting: Setting, data: ChoiceData, columns: tuple[str, ...]
+) -> Divided[Market]:
+    loaded = Loaded(Team(client), Slices(data), setting)
+    return ClusterDemand(loaded, setting, data, columns).everyone

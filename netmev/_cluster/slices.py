@@ -13,7 +13,6 @@ from .._data.selection import take
 from .._data.tables import LABEL, Catalogue, Table, Tables
 from .._expressions.nodes import names_in
 from .._ground.arrays import Floats, Ints
-from .._ground.errors import InputError
 from .._ground.labels import row_labels
 from .._likelihood.sample import Keys
 from .source import Needs, near_misses
@@ -31,12 +30,9 @@ class Slices:
 
     def load(self, team: Team, needs: Needs) -> Stage:
         tables, choices = tables_of(self.data), tables_of(self.data).choices
-        if needs.persons and any(x.name in needs.names for x in tables.controls):
-            raise InputError(
-                "The errors of a control function need its first stage, which a cluster does not"
-                " have. Fit it on one machine."
-            )
         wanted = [*needs.names, *names_in(tables.available), LABEL, STEP]
+        for control in tables.controls if needs.persons else ():
+            wanted += control.errors if control.name in wanted else ()
         names = [name for name in dict.fromkeys(wanted) if name in tables.columns]
         hints = near_misses(wanted, list(tables.columns))
         cost = Layout.of(tables).sizes + _SITUATION_COST

@@ -45,6 +45,7 @@ class Crowd(Items):
     further: expressions that `bound` will be asked for.
     varied: columns that become one input by item, `self.input`.
     whole: put all draws in one block.
+    solved: whether its agents are to be solved, for which there must be room.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Crowd(Items):
         further: Sequence[Node] = (),
         varied: Sequence[str] = (),
         whole: bool = False,
+        solved: bool = True,
     ) -> None:
         self._market, self.tables = market, tables
         layout, self._source, self._part = _distinct(market, tables, names_in(further))
@@ -62,7 +64,7 @@ class Crowd(Items):
         blocks = 1 if whole else min(self.draws, -(-arcs * self.draws // _BLOCK_ARCS))
         self.lanes = -(-self.draws // blocks)
         require_memory(
-            _BYTES_AN_ARC * arcs * self.lanes,
+            _BYTES_AN_ARC * (arcs if solved else len(layout)) * self.lanes,
             f"Holding {len(layout) * self.lanes:,} situations and draws side by side",
             "Use fewer draws or consumers, or a part of the data.",
         )

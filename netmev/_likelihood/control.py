@@ -20,25 +20,33 @@ _STEP = 1e-4  # in standard errors
 
 def controls_in(sample: Sample) -> list[Control]:
     """Those that the model uses."""
-    if not isinstance(sample, LocalSample):
-        return []
-    return [x for x in tables_of(sample.data).controls if x.name in sample.engine.columns]
+    return sample.ask(_controls)[0]
+
+
+def _controls(own: LocalSample) -> list[Control]:
+    return [x for x in tables_of(own.data).controls if x.name in own.engine.columns]
 
 
 def first_stage_shifts(sample: Sample, x: Floats) -> Floats:
     """(parameters, directions): the gradient's change for one standard error in each."""
-    assert isinstance(sample, LocalSample)
-    tables, parameters = tables_of(sample.data), sample.parameters()
+    controls, parameters = sample.ask(_controls), sample.parameters()
     start = pd.Series(parameters.whole(x), parameters.names)
 
-    def gradient(data: ChoiceData) -> Floats:
-        return replace(sample, data=data).objective(start).derivatives(x, Mode.GRADIENT)[1]
+    def gradient(own: Sample) -> Floats:
+        return own.objective(start).derivatives(x, Mode.GRADIENT)[1]
 
-    base, shifts = gradient(sample.data), []
-    for control in controls_in(sample):
+    base, shifts = gradient(sample), []
+    for control in controls[0]:
         for error in control.errors:
-            columns = tables.columns.copy()
-            table, residual = columns[control.name]
-            columns.put(table, control.name, residual.numbers + _STEP * columns[error][1].numbers)
-            shifts.append((gradient(ChoiceData(replace(tables, columns=columns))) - base) / _STEP)
+            moved = sample.reweighted(_moved, [(control.name, error)] * len(controls))
+            shifts.append((gradient(moved) - base) / _STEP)
     return np.column_stack(shifts)
+
+
+def _moved(names: tuple[str, str], data: ChoiceData) -> ChoiceData:
+    """With a residual a small step along one of its errors."""
+    (name, error), tables = names, tables_of(data)
+    columns = tables.columns.copy()
+    table, residual = columns[name]
+    columns.put(table, name, residual.numbers + _STEP * columns[error][1].numbers)
+    return ChoiceData(replace(tables, columns=columns))

@@ -5,5 +5,6 @@ forecaster that keeps each product's unobserved quality in each market.
 
 `inversion` finds the mean utilities that give the shares. `design` says which parameters enter
 them linearly, and `moments` concentrates those out. `search` minimises over the rest, and
-`inference` gives the errors and tests. `estimation` puts these in order.
+`inference` gives the errors and tests. `estimation` puts these in order. On a cluster,
+`divided` leaves the inversion to the workers.
 """

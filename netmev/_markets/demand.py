@@ -5,8 +5,10 @@ is part of delta = X beta + quality, and is concentrated out. The others are *se
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from .._data.markets import SHARE
 from .._engine.constraints import Constraints
@@ -20,7 +22,7 @@ from .._forecast.crowd import Crowd
 from .._ground.arrays import Bools, Floats
 from .._ground.memory import require_memory
 from .._kernels.runner import Runner
-from .._kernels.tables import Mode, Request, Variables
+from .._kernels.tables import Level, Mode, Request, Variables
 from .._likelihood.starts import mask_of
 from .inversion import Inversion, Inverted
 
@@ -33,13 +35,19 @@ class Means:
     """At some values of the searched parameters."""
 
     x: Floats
-    point: Point
+    point: Point | None  # with the draws, unless those are on other machines
     delta: Floats  # by item
     slopes: Floats  # (items, searched): of delta
 
+    @property
+    def nbytes(self) -> int:
+        return self.delta.nbytes + self.slopes.nbytes
+
 
 class Demand:
-    def __init__(self, crowd: Crowd) -> None:
+    """`linear` names those parameters, if the crowd is a part of the one that decides it."""
+
+    def __init__(self, crowd: Crowd, linear: pd.Index | None = None) -> None:
         self.crowd, engine = crowd, crowd.engine
         self.parameters = parameters = engine.parameters
         count, self._slopes = len(parameters.names), engine.utility.slopes(parameters.fixed)
@@ -54,6 +62,8 @@ class Demand:
         self.is_term: Bools = mask_of(list(self._slopes), count) & ~parameters.fixed
         self.is_term &= ~(mask_of([*personal, *self._prior], count) | self.in_network)
         self.is_linear = self.is_term & np.isinf(parameters.lower) & np.isinf(parameters.upper)
+        if linear is not None:
+            self.is_linear = parameters.names.isin(linear)
         held = replace(
             parameters,
             fixed=parameters.fixed | self.is_linear,
@@ -64,13 +74,16 @@ class Demand:
             held.whole,
             Constraints(engine.rules, held),
         )
-
-        shares = np.where(crowd.inside, engine.tables.columns[SHARE][1].numbers, 0)
-        outside = (1 - crowd.sum(shares))[crowd.market]
-        self.inversion = Inversion(crowd, np.where(crowd.inside, shares, outside))
         self.nodes = [self._slope_in(p) for p in self.searched]
         self._runners: dict[Node, Runner] = {}
         self._kept: list[Floats] | None = None
+
+    @cached_property
+    def inversion(self) -> Inversion:
+        crowd = self.crowd
+        shares = np.where(crowd.inside, crowd.engine.tables.columns[SHARE][1].numbers, 0)
+        outside = (1 - crowd.sum(shares))[crowd.market]
+        return Inversion(crowd, np.where(crowd.inside, shares, outside))
 
     def _slope_in(self, parameter: int) -> Node:
         return total(
@@ -122,11 +135,18 @@ class Demand:
         point = self.crowd.engine.variables.at(theta, _FLOOR)
         return None if point is None else next(self.crowd.blocks(point))
 
+    def point_of(self, means: Means) -> Point:
+        if means.point is not None:
+            return means.point
+        found = self.point(self.whole(means.x))
+        assert found is not None
+        return found[0]
+
     def units(self, point: Point) -> Floats:
         """By searched parameter: the change that moves a utility by about 1."""
         layout = self.crowd.engine.layout
         rows = np.random.default_rng(0).integers(layout.row_count, size=4096)
-        where = layout.where(rows[self.crowd.inside[self.crowd.row_item[rows]]])
+        where = layout.where(rows[self.crowd.inside[layout.where(rows)[Level.ALTERNATIVE]]])
         found = evaluate(self.nodes, where, point.theta, point.variables.inputs)
         size = np.array([x.std() if x.std() > 1e-9 * abs(x[0]) else abs(x[0]) for x in found])
         return 1 / np.where((size > 0) & np.isfinite(size), size, 1)
@@ -167,10 +187,11 @@ class Demand:
 
     def mean_slopes(self, means: Means) -> Floats:
         """(items, searched): of the utility, averaged over each market's agents."""
-        wiring, found = self.inversion.wiring, np.zeros(means.slopes.shape)
-        weight = next(self.crowd.blocks(means.point))[1].repeat(wiring.sizes)
+        wiring, point = self.inversion.wiring, self.point_of(means)
+        found = np.zeros((len(self.crowd), len(self.searched)))
+        weight = next(self.crowd.blocks(point))[1].repeat(wiring.sizes)
         felt = [i for i, node in enumerate(self.nodes) if node is not ZERO]
-        each = (self._by_row([self.nodes[i]], means.point)[0] for i in felt)
+        each = (self._by_row([self.nodes[i]], point)[0] for i in felt)
         for i, change in zip(felt, self._kept or each, strict=True):
             found[:, i] = wiring.by_item(weight * change)
         return found
@@ -195,6 +216,7 @@ class Demand:
     def own_slopes(self, means: Means, theta: Floats, column: str) -> Floats:
         """By item: the slope of its share in its own column. `theta` has the linear parameters."""
         node = along_columns(self.crowd.engine.utility.node, [column], False)
-        [change] = self._by_row([node], replace(means.point, theta=theta))
-        inverted = self.inversion.at(*next(self.crowd.blocks(means.point)), means.delta)
+        point = self.point_of(means)
+        [change] = self._by_row([node], replace(point, theta=theta))
+        inverted = self.inversion.at(*next(self.crowd.blocks(point)), means.delta)
         return inverted.own_response(change)

@@ -2,11 +2,14 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._choice.samples import markets_on
 from .._data.choice_data import ChoiceData, tables_of
+from .._data.markets import SHARE
 from .._data.tables import Tables
 from .._engine.compiler import Compiler
 from .._engine.constraints import TOLERANCE, Constraints
@@ -24,6 +27,7 @@ from .._network.network import find_leaves
 from .._specification.expansion import without_mixing
 from .demand import Demand, Means
 from .design import Design, Roles
+from .divided import DividedDemand
 from .inference import covariance, first_stage, overidentification, second_root
 from .minima import Starts
 from .problems import problems_of, upward_slopes
@@ -41,8 +45,9 @@ class Estimation:
         roles: Roles,
         start: pd.Series | None,
         lenient: bool = False,
+        client: Any = None,
     ) -> None:
-        self._compiler, self._data, self._roles = compiler, data, roles
+        self._compiler, self._data, self._roles, self._client = compiler, data, roles, client
         self._tables = tables = _require_shares(tables_of(data))
         if compiler.spec.mixing.indicators or compiler.spec.sampling:
             raise InputError(
@@ -69,8 +74,14 @@ class Estimation:
         given = parameters.starting_from(start)
 
         theta = self._feasible(engine, given)
-        market = Setting(compiler, pd.Series(theta, parameters.names)).market(data)
-        self._demand = demand = Demand(Crowd(market, market.engine.tables, whole=True))
+        setting = Setting(compiler, pd.Series(theta, parameters.names))
+        market = setting.market(data)
+        crowd = Crowd(market, market.engine.tables, whole=True, solved=client is None)
+        self._demand = demand = (
+            Demand(crowd)
+            if client is None
+            else DividedDemand(crowd, markets_on(client, setting, data, SHARE))
+        )
         self._design = Design(demand, tables, roles)
         if (unset := np.isnan(given) & ~demand.is_linear).any():
             theta = self._feasible(engine, np.where(unset, self._defaults(theta), given))
@@ -113,7 +124,7 @@ class Estimation:
                     if x in plain.engine(self._data, False).columns
                 ],
             )
-            rough = Estimation(plain, self._data, roles, None)
+            rough = Estimation(plain, self._data, roles, None, client=self._client)
             rough.run(1, 10, 1, Progress(False))
             own = pd.Series(taste_defaults(spec, *rough.estimates_and_units()), dtype=float)
             found = own.reindex(names).fillna(pd.Series(found, names)).to_numpy()
@@ -125,7 +136,7 @@ class Estimation:
         felt = np.linalg.norm(self._means.slopes, axis=0) > 0
         own = np.r_[design.linear, demand.searched[felt]]
         units, names = (
-            np.r_[1 / size, demand.units(self._means.point)[felt]],
+            np.r_[1 / size, demand.units(demand.point_of(self._means))[felt]],
             demand.parameters.names[own],
         )
         return dict(zip(names, self._theta()[own], strict=True)), dict(

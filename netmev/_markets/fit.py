@@ -187,6 +187,7 @@ def fit_shares(
     starts: int | None,
     max_iterations: int,
     progress: bool | None,
+    client: Any,
 ) -> ShareFit:
     """See `Model.fit_shares`."""
     if steps not in (1, 2):
@@ -199,6 +200,6 @@ def fit_shares(
     lenient = isinstance(start, Forecaster)
     given = None if start is None else as_series(start.params if lenient else start, "start")
     with one_blas_thread():
-        estimation = Estimation(compiler, data, roles, given, lenient)
+        estimation = Estimation(compiler, data, roles, given, lenient, client)
         estimation.run(steps, max_iterations, starts, Progress(progress))
         return ShareFit(*estimation.result())

@@ -43,7 +43,7 @@ class Starts:
 
     def __init__(self, demand: Demand, first: Means, count: int | None) -> None:
         self._demand, self._first, self._count = demand, first.x, count
-        self._unit = demand.units(first.point)
+        self._unit = demand.units(demand.point_of(first))
         factors = [_factors(node) for node in demand.nodes]
         groups = (tuple(z in own for own in factors) for own in factors for z in own)
         # Each has the parameters that multiply one column or draw.

@@ -84,7 +84,8 @@ class Search:
         self._rough, self.ending = rough, "interrupted"
         self._demand, self._moments, self._report = demand, moments, report
         self._constraints, self._now = demand.constraints, self._iterate(start)
-        self._is_scale, self._unit = demand.constraints.is_scale, demand.units(start.point)
+        self._is_scale = demand.constraints.is_scale
+        self._unit = demand.units(demand.point_of(start))
 
     @property
     def best(self) -> Means:

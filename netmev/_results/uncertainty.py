@@ -64,7 +64,7 @@ class Uncertainty:
         except (KeyboardInterrupt, RuntimeError) as error:  # or lost workers. The fit is worth more
             text = f"Only the leading parameters may have standard errors: {error!r}"
             warnings.warn(text, EstimationWarning, stacklevel=6)
-        self._estimate = self._dense = None
+        self._estimate = self._dense = self._first_stage = None
 
     @cached_property
     def simulation_error(self) -> float:

@@ -1,4 +1,4 @@
-"""An outside good on a cluster, and what of retail is refused there."""
+"""An outside good on a cluster."""
 
 import pytest
 
@@ -22,9 +22,3 @@ def test_the_outside_good_is_one_machines(client, source, tmp_path):
     for by in None, "transit":
         found = remote.forecaster(fit, client=client).shares(by=by)
         assert found.to_dict() == pytest.approx(fit.shares(data, by=by).to_dict())
-
-
-def test_what_needs_one_machine_says_so(client):
-    data = nm.ChoiceData.from_long(FRAME, **KEYS).control("cost", "cost + time")
-    with pytest.raises(nm.InputError, match="control function"):
-        nm.Model("k * cost_residual", ["k"]).fit(data, client=client)
