@@ -152,13 +152,15 @@ class Layout:
         )
         wanted = self.menu[situation] * count + alternative
         if menus * count <= 16 * len(wanted):  # a table is quicker than so many searches
-            table = np.zeros(menus * count, np.int64)
-            table[keys] = np.arange(len(keys))
-            offer = table[wanted]
+            table = np.zeros(menus * count, np.int32 if len(keys) < 2**31 else np.int64)
+            table[keys] = np.arange(1, len(keys) + 1, dtype=table.dtype)
+            offer = table[wanted] - 1
+            found = offer >= 0
         else:
             offer = np.searchsorted(keys, wanted)
-        row = self.rows.row_start[situation] + offer - self.rows.offer_start[situation]
-        return np.where(np.append(keys, -1)[offer] == wanted, row, -1)
+            found = np.append(keys, -1)[offer] == wanted
+        shift = self.rows.row_start[:-1] - self.rows.offer_start
+        return np.where(found, shift[situation] + offer, -1)
 
     def blocks(self, rows: int = 1 << 21) -> Iterator[range]:
         """Runs of situations with at most `rows` rows, or of one situation."""

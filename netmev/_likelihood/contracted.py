@@ -18,7 +18,7 @@ import pandas as pd
 
 from .._data.tables import Tables
 from .._engine.engine import Engine
-from .._forecast.calibration import Calibrated, Matcher
+from .._forecast.calibration import Calibrated, Jacobian, Matcher
 from .._forecast.groups import Groups
 from .._forecast.share_system import Pooled, Pooling
 from .._ground.arrays import Bools, Floats
@@ -32,6 +32,7 @@ Guess = tuple[Pooled, Floats]  # and the shares at which it was made
 MOST_PARAMETERS = 500
 _MOST_PRODUCTS = 300  # in one solve
 _MANY_CHOICES = 50_000  # from which a rough fit pays
+_FAR, _LEAST_FALL = 1e-2, 3  # a relative error in a share; the factor by which a step must cut it
 _MATCHED = 1e-12  # a relative error in the shares that is only rounding
 
 
@@ -68,27 +69,41 @@ class _System:
     def guess(self, b: Floats) -> Floats:
         return self._factor * self.pooled(self._factor * b)
 
-    def _times(self, shifts: Floats) -> Floats:
-        """J is singular along a common shift, which the second term mends."""
-        change = self.linear.demand_change(None, shifts) / self.total
+    def change(self, shifts: Floats, moves: Floats | None = None) -> Floats:
+        """In the shares. J is singular along a common shift, which the second term mends."""
+        change = self.linear.demand_change(moves, shifts) / self.total
         return change + np.outer(self.shares, self.shares @ shifts)
 
-    def solve(self, b: Floats, tolerance: float, start: Floats | None = None) -> Floats:
+    def solve(
+        self, b: Floats, tolerance: float | Floats, start: Floats | None = None, hasty: bool = False
+    ) -> Floats:
         columns = b.reshape(len(b), -1)
         with np.errstate(all="ignore"):
             x = conjugate_gradients(
-                self._times, columns, tolerance, _MOST_PRODUCTS, self.guess, start
+                self.change, columns, tolerance, _MOST_PRODUCTS, self.guess, start, hasty
             )[0]
         return (x if np.isfinite(x).all() else self.guess(columns)).reshape(b.shape)
+
+
+@dataclass(frozen=True)
+class _Guessed:
+    """Solves without a product."""
+
+    system: _System
+
+    def solve(self, b: Floats, tolerance: float) -> Floats:
+        return self.system.guess(b[:, None])[:, 0]
 
 
 class _Match(Matcher[_System]):
     """The constants at one x. Without a `guess` at J's inverse, it makes one."""
 
-    def __init__(self, inner: Objective, sales: Sales, x: Floats, guess: Guess | None) -> None:
+    def __init__(
+        self, inner: Objective, sales: Sales, x: Floats, guess: Guess | None, gap: float
+    ) -> None:
         self._inner, self._pooling, self._x = inner, sales.pooling, x
         self._total = float(sales.chosen.sum())
-        self.guess = guess
+        self.guess, self._gap, self._expected = guess, gap, np.inf
         super().__init__(sales.labels, sales.chosen / self._total, sales.outside)
 
     def demand(self, constants: Floats) -> tuple[_System, Floats, float]:
@@ -104,8 +119,14 @@ class _Match(Matcher[_System]):
             )
         return _System(linear, shares, total, *self.guess), shares, own.logsum / total
 
-    def system(self, point: Calibrated[_System]) -> _System:
-        return point.market
+    def system(self, point: Calibrated[_System]) -> Jacobian:
+        """Far from the targets, and for the last digit, the guess steps as well as J does. It
+        serves until it once falls short."""
+        worst = np.abs(point.gap).max()
+        good = worst < self._expected
+        self._expected = worst / _LEAST_FALL if good else 0
+        serves = good and (worst > _FAR or worst < 10 * self._gap)
+        return _Guessed(point.market) if serves else point.market
 
     def largest_scale(self, point: Calibrated[_System]) -> float:
         return self._largest
@@ -118,6 +139,11 @@ class _Matched:
     system: _System
     constants: Floats  # after that step
     rest: Floats
+
+    @classmethod
+    def after(cls, point: Calibrated[_System], step: Floats, level: Floats) -> "_Matched":
+        step = step - level @ step
+        return cls(point.market, point.constants + step, step)
 
     @property
     def value(self) -> float:
@@ -142,7 +168,7 @@ class _Anchor:
     constants: Floats
     tangent: Floats
     absorbed: Bools  # linear parameters whose columns vary by alternative alone, once that is sure
-    is_exact: bool = False
+    by_constant: Floats | None = None  # from `_along`, if the match was exact
     guess: Guess | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -166,7 +192,7 @@ class ContractedLikelihood(Derived):
         self._anchor = _Anchor(
             self.start, np.zeros(size), np.zeros((size, count)), np.zeros(count, bool)
         )
-        self._known: tuple[Floats, float, Floats] | None = None  # a point, its value and gradient
+        self._known: tuple[Floats, float, Floats, Floats] | None = None  # a point's `derivatives`
         self._variance: tuple[Floats, Floats] | None = None
         # A rough match also finds targets that are out of reach, and leaves this value too low.
         rough = self.rough()
@@ -178,31 +204,40 @@ class ContractedLikelihood(Derived):
         if self._choices < _MANY_CHOICES:
             return None
         gap = 6 / self._choices**0.5
-        return self.but(
-            _errors=_Errors(gap, gap / 6000, 1e-2 * min(1, 100 / len(self._targets) ** 0.5))
-        )
+        tangent = 1e-2 * min(1, 100 / len(self._targets) ** 0.5)
+        return self.but(_errors=_Errors(gap, gap / 6000, tangent), _known=None)
 
     @cached_property
     def traits(self) -> Traits:
         return replace(self.inner.traits, products=False, dear_hessian=False)
 
-    def match(self, x: Floats) -> _Matched:
-        near, errors, scales = self._anchor, self._errors, ~self.traits.linear
+    @property
+    def _is_rough(self) -> bool:
+        return self._errors.rest > _MATCHED
+
+    def _near(self, x: Floats) -> tuple[Calibrated[_System], Floats]:
+        """Within the gap; and the weights of the constants' mean, which no step may move."""
+        near, gap, scales = self._anchor, self._errors.gap, ~self.traits.linear
         # The guess changes with the network, and hardly with the utilities once they are matched.
         same = np.allclose(x[scales], near.x[scales], 1e-2, 0) and near.tangent.any()
-        match = _Match(self.inner, self._sales, x, near.guess if same else None)
-        point = match.solve(errors.gap, near.constants + near.tangent @ (x - near.x))
-        rest, worst = np.zeros(len(point.gap)), np.abs(point.gap).max()
-        if worst > errors.rest:
-            rest = point.market.solve(
-                self._targets - point.shares, min(0.1, 10 * errors.rest / worst)
-            )
-            rest -= match.level @ rest
-        return _Matched(point.market, point.constants + rest, rest)
+        match = _Match(self.inner, self._sales, x, near.guess if same else None, gap)
+        return match.solve(gap, near.constants + near.tangent @ (x - near.x)), match.level
+
+    def _left(self, point: Calibrated[_System]) -> tuple[Floats, float]:
+        """The right side of the linear step, and its tolerance."""
+        worst, wanted = np.abs(point.gap).max(), self._errors.rest
+        if worst <= wanted:
+            return np.zeros(len(point.gap)), 1
+        return self._targets - point.shares, min(0.1, 10 * wanted / worst)
+
+    def match(self, x: Floats) -> _Matched:
+        point, level = self._near(x)
+        rest = point.market.solve(*self._left(point), hasty=self._is_rough)
+        return _Matched.after(point, rest, level)
 
     def value(self, x: Floats) -> float:
         if self._known:  # the diagnosis moves what is absorbed far, and nothing else
-            near, value, gradient = self._known
+            near, value, gradient, _ = self._known
             step = np.where(self._anchor.absorbed, 0, x - near)
             if (np.abs(step) <= 1e-10 * self.traits.unit).all():
                 return value + float(gradient @ step)
@@ -212,20 +247,27 @@ class ContractedLikelihood(Derived):
             return -np.inf
 
     def _tangent(self, x: Floats) -> tuple[_Matched, Floats]:
-        """With T: (alternatives, parameters)."""
-        matched = self.match(x)
-        system, outside = matched.system, self._sales.outside
-        own, tangent = (
-            ~self._anchor.absorbed,
-            self._anchor.tangent - self._targets @ self._anchor.tangent,
-        )
-        change = system.linear.demand_change(np.eye(len(x))[:, own], None) / system.total
-        tangent[:, own] = system.solve(-change, self._errors.tangent, tangent[:, own])
+        """With T: (alternatives, parameters). The linear step shares its products."""
+        (point, level), near, outside = self._near(x), self._anchor, self._sales.outside
+        system, (left, accuracy) = point.market, self._left(point)
+        own, tangent = ~near.absorbed, near.tangent - self._targets @ near.tangent
+        moves, before = np.eye(len(x))[:, own], tangent[:, own]
+        tolerance = np.append(np.full(own.sum(), self._errors.tangent), accuracy)
+        start = np.column_stack([before, np.zeros(len(left))])
+        if self._is_rough:  # one product gives the old tangent's residual, but not T's own size
+            b = -system.change(before, moves)
+            size = np.maximum(np.einsum("ij,ij->j", b, system.guess(b)), 1e-300)
+            tolerance[:-1] *= np.sqrt(np.clip(self._targets @ before**2, size, 1e6 * size) / size)
+            found = start + system.solve(np.column_stack([b, left]), tolerance, hasty=True)
+        else:
+            b = -system.linear.demand_change(moves, None) / system.total
+            found = system.solve(np.column_stack([b, left]), tolerance, start)
+        matched, tangent[:, own] = _Matched.after(point, found[:, -1], level), found[:, :-1]
         if outside is not None and self._targets @ outside > 0:
             tangent -= outside @ tangent
         self._anchor.x, self._anchor.tangent = x.copy(), tangent
         self._anchor.guess = system.pooled, system.before
-        self._anchor.is_exact = self._errors.rest == _MATCHED
+        self._anchor.by_constant = None
         self._anchor.constants = np.nan_to_num(matched.constants, neginf=0)
         return matched, tangent
 
@@ -239,10 +281,16 @@ class ContractedLikelihood(Derived):
         return by_parameter, by_constant
 
     def derivatives(self, x: Floats, mode: Mode = Mode.HESSIAN) -> tuple[float, Floats, Floats]:
-        try:
-            matched, tangent = self._tangent(x)
-        except InputError:
-            return undefined(len(x), mode)
+        if self._known is None or not np.array_equal(self._known[0], x):
+            try:
+                self._known = x.copy(), *self._differentiate(x)
+            except InputError:
+                return undefined(len(x), mode)
+        _, value, gradient, hessian = self._known
+        return value, gradient.copy(), hessian.copy() if mode == Mode.HESSIAN else np.zeros((0, 0))
+
+    def _differentiate(self, x: Floats) -> tuple[float, Floats, Floats]:
+        matched, tangent = self._tangent(x)
         own, total = matched.system.linear.totals, matched.system.total
         by_parameter, by_constant = self._along(matched, tangent)
         gradient = own.gradient + own.by_alternative @ tangent + matched.rest @ by_constant
@@ -251,47 +299,56 @@ class ContractedLikelihood(Derived):
         error = max(1e-11, 10 * self._errors.tangent**2) * (self._targets @ np.square(tangent))
         left = np.maximum(np.abs(hessian.diagonal()), gradient**2 / total) > total * error
         hessian = (hessian + hessian.T) / 2 * left * left[:, None]
-        if self._anchor.is_exact:
+        if not self._is_rough:
             # In a product of parameters, one may lack an effect only while another is 0.
             linear = self.traits.linear
             if (linear | self.constraints.is_scale).all() and left.any():
                 self._anchor.absorbed = linear & ~left
-            self._known = x.copy(), matched.value, gradient * left
-        return matched.value, gradient * left, hessian if mode == Mode.HESSIAN else np.zeros((0, 0))
+            self._anchor.by_constant = by_constant
+        return matched.value, gradient * left, hessian
+
+    def _is_anchored(self, x: Floats) -> bool:
+        """Whether the exact derivatives were last taken at x, but for a search's last step."""
+        near = self._anchor
+        exact = near.by_constant is not None
+        return exact and bool((np.abs(x - near.x) <= 1e-6 * self.traits.unit).all())
 
     def constants_at(self, x: Floats) -> pd.Series:
         near = self._anchor
-        if near.is_exact and (np.abs(x - near.x) <= 1e-6 * self.traits.unit).all():
+        if self._is_anchored(x):
             own = np.where(self._targets > 0, near.constants + near.tangent @ (x - near.x), -np.inf)
         else:
             own = self.match(x).constants
         return pd.Series(own, self._sales.labels, name="constant")
 
-    def _effect(self, matched: _Matched, tangent: Floats) -> Floats:
+    def _settled(self, x: Floats) -> tuple[_System, Floats, Floats]:
+        """J, T, and B: the gradient's derivative in the constants."""
+        near = self._anchor
+        if self._is_anchored(x) and near.by_constant is not None:
+            return self._near(x)[0].market, near.tangent, near.by_constant
+        matched, tangent = self._tangent(x)
+        return matched.system, tangent, self._along(matched, tangent)[1]
+
+    def _effect(self, system: _System, tangent: Floats, by_constant: Floats) -> Floats:
         """(alternatives, parameters): how a choice moves the gradient by moving the sample's
-        shares. It is J^-1 B', where B is the gradient's derivative in the constants."""
-        system = matched.system
-        by_constant = self._along(matched, tangent)[1]
+        shares. It is J^-1 B'."""
         # In logit B is zero, and there is no point in solving for its rounding errors.
         size = np.einsum("ij,ij->j", by_constant, system.guess(by_constant)) / system.total**2
-        by_constant *= size > 1e-14 * (self._targets @ np.square(tangent))
+        by_constant = by_constant * (size > 1e-14 * (self._targets @ np.square(tangent)))
         return system.solve(by_constant / system.total, 1e-6)
 
     def variance_from_constants(self, x: Floats) -> Floats:
         if self._variance is None or not np.array_equal(self._variance[0], x):
-            matched, tangent = self._tangent(x)
-            effect = self._effect(matched, tangent)
-            self._variance = (
-                x.copy(),
-                matched.system.linear.score_products(None, None, False, effect),
-            )
+            system, *slopes = self._settled(x)
+            effect = self._effect(system, *slopes)
+            self._variance = x.copy(), system.linear.score_products(None, None, False, effect)
         return self._variance[1]
 
     def score_products(self, x: Floats, robust: bool, basis: Floats | None = None) -> Floats:
-        matched, tangent = self._tangent(x)
+        system, tangent, by_constant = self._settled(x)
         basis = np.eye(len(x)) if basis is None else basis
-        effect = self._effect(matched, tangent) @ basis if robust else None
-        return matched.system.linear.score_products(basis, tangent @ basis, robust, effect)
+        effect = self._effect(system, tangent, by_constant) @ basis if robust else None
+        return system.linear.score_products(basis, tangent @ basis, robust, effect)
 
 
 def times_chosen(tables: Tables) -> Floats:

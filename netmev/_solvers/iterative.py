@@ -16,15 +16,17 @@ _MOST_VISITS = 50_000_000  # to a polyhedron's rows, in one projection
 def conjugate_gradients(
     multiply: Map,
     b: Floats,
-    tolerance: float,
+    tolerance: float | Floats,
     most: int,
     precondition: Map = np.asarray,
     start: Floats | None = None,
+    hasty: bool = False,
 ) -> tuple[Floats, Bools]:
     """X with A X = b, column by column but in shared products; and which columns got there.
 
     The tolerance is relative to b, in the preconditioner's norm. A column stops short if it meets
-    a direction in which A is not positive, or after `most` products.
+    a direction in which A is not positive, or after `most` products. If `hasty`, it ends with a
+    step of the preconditioner alone, and expects that to gain as much as the step before.
     """
     z = precondition(b)
     size = _dots(b, z)
@@ -32,9 +34,9 @@ def conjugate_gradients(
     if start is not None and start.any():
         x, residual = start.copy(), b - multiply(start)
         size = _dots(residual, z := precondition(residual))
-    direction, stuck = z.copy(), np.zeros(b.shape[1], bool)
+    direction, stuck, rate = z.copy(), np.zeros(b.shape[1], bool), np.ones(b.shape[1])
     for _ in range(most):
-        if not (going := (size > goal) & ~stuck).any():
+        if not (going := (size * rate > goal) & ~stuck).any():
             break
         image = np.zeros_like(b) if not going.all() else multiply(direction)
         if not going.all():
@@ -47,8 +49,9 @@ def conjugate_gradients(
         residual -= length * np.where(going, image, 0) if stuck.any() else length * image
         z = precondition(residual)
         before, size = size, _dots(residual, z)
-        direction = z + np.divide(size, before, out=np.zeros(len(size)), where=going) * direction
-    return x, size <= goal
+        fall = np.divide(size, before, out=np.zeros(len(size)), where=going)
+        direction, rate = z + fall * direction, np.where(going & hasty, np.minimum(fall, 1), rate)
+    return x + z if hasty else x, size * rate <= goal
 
 
 def _dots(a: Floats, b: Floats) -> Floats:

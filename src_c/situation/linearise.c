@@ -18,10 +18,13 @@ static void add_shares(const situation *s, const tile *from)
     const nm_job *job = s->job;
     const tile t = *from;
     const double *P = kept_P(s, from), *flow = s->F, weight = job->weight[s->index];
-    double *shares = s->sums->by_alternative + job->alternatives, F[NM_TILE];
-    clear(F, t.rows);
-    for (int64_t i = 0; i < t.arcs; i++) F[t.row[i]] += flow[t.parent[i]] * P[i];
-    for (int i = 0; i < t.rows; i++) shares[t.alternative[i]] += weight * F[i];
+    double *shares = s->sums->by_alternative + job->alternatives;
+    int64_t arc = 0;
+    for (int row = 0; row < t.rows; row++) {
+        double F = 0;
+        FOR_ROW_ARCS(t, row, arc) F += flow[t.parent[arc]] * P[arc];
+        shares[t.alternative[row]] += weight * F;
+    }
     if (!job->linear.flows) return;
     /* Alternatives in no nest share an arc, which nobody reads: leave out the root's. */
     const int32_t *id = job->graphs.arc_id + t.arc_start[0];

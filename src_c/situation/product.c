@@ -16,22 +16,46 @@ INLINE vec change_of(const situation *s, int32_t v)
     return s->job->linear.direction && is_live(s, v) ? load(direction_of(s, v)) : splat(0);
 }
 
+static int any_closed(const double *U, int rows)
+{
+    int64_t found = 0;
+    for (int i = 0; i < rows; i++) found |= is_closed(U[i]);
+    return found != 0;
+}
+
+/* dU += (x - center) d, for `count` dense slopes from f on. */
+INLINE void move_densely(const situation *s, const double *const *slope, int f, int count,
+                         vec *restrict dU, int rows)
+{
+    const double *x[3];
+    vec d[3];
+    double center[3];
+    for (int h = 0; h < count; h++)
+        x[h] = slope[f + h], center[h] = s->center[f + h], d[h] = load(direction_of(s, f + h));
+    for (int i = 0; i < rows; i++) {
+        vec sum = dU[i];
+        for (int h = 0; h < count; h++) sum += (x[h][i] - center[h]) * d[h];
+        dU[i] = sum;
+    }
+}
+
 /* dU of a tile's rows. */
 static void move_rows(const situation *s, nm_workspace *ws, const tile *t, vec *dU)
 {
     const nm_job *job = s->job;
     const loose_vec *by_variable = (const loose_vec *)job->linear.direction;
     const int rows = t->rows, dense = job->program.dense, lookups = job->program.lookups;
-    for (int i = 0; i < rows; i++)
-        dU[i] =
-            job->direction ? load(job->direction + (int64_t)t->alternative[i] * LANES) : splat(0);
+    const loose_vec *by_alternative = (const loose_vec *)job->direction;
+    const int32_t *alternative = t->alternative;
+    if (by_alternative)
+        for (int i = 0; i < rows; i++) dU[i] = by_alternative[alternative[i]];
+    else memset(dU, 0, (size_t)rows * sizeof *dU);
     if (!by_variable) return;
     const double *const *slope = load_slopes(s, ws, t), live = job->variables.live;
-    for (int f = 0; f < dense; f++) {
-        const double *x = slope[f], center = s->center[f];
-        const vec d = by_variable[f];
-        for (int i = 0; i < rows; i++) dU[i] += (x[i] - center) * d;
-    }
+    for (int f = 0; f < dense; f += 3)
+        if (dense - f == 1) move_densely(s, slope, f, 1, dU, rows);
+        else if (dense - f == 2) move_densely(s, slope, f, 2, dU, rows);
+        else move_densely(s, slope, f, 3, dU, rows);
     for (int f = dense; f < dense + lookups; f++) {
         const double *x = slope[f], *variable = slope[f + lookups];
         for (int i = 0; i < rows; i++) {
@@ -39,8 +63,9 @@ static void move_rows(const situation *s, nm_workspace *ws, const tile *t, vec *
             if (v >= 0) dU[i] += x[i] * by_variable[v];
         }
     }
+    if (!any_closed(s->U + t->first, rows)) return;
     for (int i = 0; i < rows; i++)
-        if (RARELY(is_closed(s->U[t->first + i]))) dU[i] = splat(0);
+        if (is_closed(s->U[t->first + i])) dU[i] = splat(0);
 }
 
 /* An arc's variable as a change in the dU of that arc alone. */
@@ -50,6 +75,21 @@ INLINE vec arc_change(const situation *s, int32_t v, double mu)
 }
 
 /* G gets sum P dU, and B sum P u dU, which only a scale's row of the Hessian needs. */
+INLINE void sum_by_nest(const situation *s, const span *part, const tile *t, int with_B, int has_b)
+{
+    const double *P = kept_P(s, t), *U = s->U + t->first;
+    const vec *dU = s->dU + t->first;
+    vec *G = (vec *)part->G, *B = (vec *)part->B;
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < t->arcs; i++) {
+        const int64_t k = t->parent[i], row = t->row[i];
+        const vec x = P[i] * dU[row];
+        const double u = has_b ? U[row] + t->b[i] : U[row];
+        G[k] += x;
+        if (with_B) B[k] += x * u;
+    }
+}
+
 static void sum_changes(void *context, int index, int thread)
 {
     const situation *s = context;
@@ -63,14 +103,9 @@ static void sum_changes(void *context, int index, int thread)
         const double *P = kept_P(s, loaded), *U = s->U + first;
         vec *dU = s->dU + first;
         move_rows(s, s->workspace[thread], loaded, dU);
-        if (linear->result != NM_OF_GRADIENT)
-            for (int64_t i = 0; i < t.arcs; i++) G[t.parent[i]] += P[i] * dU[t.row[i]];
-        else
-            for (int64_t i = 0; i < t.arcs; i++) {
-                const vec x = P[i] * dU[t.row[i]];
-                G[t.parent[i]] += x;
-                B[t.parent[i]] += x * (U[t.row[i]] + (t.b ? t.b[i] : 0));
-            }
+        if (linear->result != NM_OF_GRADIENT) sum_by_nest(s, part, &t, 0, 0);
+        else if (t.b) sum_by_nest(s, part, &t, 1, 1);
+        else sum_by_nest(s, part, &t, 1, 0);
         for (int64_t i = 0; t.variable && i < t.arcs; i++) {
             const int32_t k = t.parent[i], v = t.variable[i];
             if (!is_live(s, v)) continue;
@@ -216,6 +251,20 @@ static void add_bending(const situation *s, loose_vec *H, const tile *t, const d
     }
 }
 
+/* H += dz (x - center), for `count` dense slopes from f on. A closed row's x may be anything. */
+INLINE void add_densely(const situation *s, loose_vec *H, const double *const *slope, int f,
+                        int count, const tile *t, const vec *dz, int closes)
+{
+    const double *x[3], *U = s->U + t->first;
+    double center[3];
+    vec sum[3] = {0};
+    for (int h = 0; h < count; h++) x[h] = slope[f + h], center[h] = s->center[f + h];
+    for (int i = 0; i < t->rows; i++)
+        for (int h = 0; h < count && !(closes && is_closed(U[i])); h++)
+            sum[h] += (x[h][i] - center[h]) * dz[i];
+    for (int h = 0; h < count; h++) H[f + h] += sum[h];
+}
+
 /* H += dz dU */
 static void add_rows(const situation *s, loose_vec *H, nm_workspace *ws, const tile *t,
                      const vec *dz)
@@ -223,21 +272,40 @@ static void add_rows(const situation *s, loose_vec *H, nm_workspace *ws, const t
     const int rows = t->rows, dense = s->job->program.dense, lookups = s->job->program.lookups;
     const double *const *slope = load_slopes(s, ws, t), *U = s->U + t->first;
     const double live = s->job->variables.live;
-    for (int f = 0; f < dense; f++) {
-        const double *x = slope[f], center = s->center[f];
-        vec sum = {0};
-        for (int i = 0; i < rows; i++)
-            if (!RARELY(is_closed(U[i]))) sum += (x[i] - center) * dz[i];
-        H[f] += sum;
-    }
+    const int closes = any_closed(U, rows);
+    for (int f = 0; f < dense; f += closes ? 1 : 3)
+        if (closes) add_densely(s, H, slope, f, 1, t, dz, 1);
+        else if (dense - f == 1) add_densely(s, H, slope, f, 1, t, dz, 0);
+        else if (dense - f == 2) add_densely(s, H, slope, f, 2, t, dz, 0);
+        else add_densely(s, H, slope, f, 3, t, dz, 0);
     for (int f = dense; f < dense + lookups; f++) {
         const double *x = slope[f], *variable = slope[f + lookups];
         for (int i = 0; i < rows; i++) {
             const int32_t v = live_variable(variable[i], live);
-            if (v >= 0 && !RARELY(is_closed(U[i]))) H[v] += x[i] * dz[i];
+            if (v >= 0 && !(RARELY(closes) && is_closed(U[i]))) H[v] += x[i] * dz[i];
         }
     }
     if (s->z) add_bending(s, H, t, slope);
+}
+
+/* The sums of `find_responses` on a tile's rows. Scales tilt only if parameters move. */
+INLINE void respond(const situation *s, const tile *t, vec *restrict change, int tilts, int has_b)
+{
+    const double *P = kept_P(s, t), *U = s->U + t->first;
+    const vec *dU = s->dU + t->first;
+    const response *by_nest = s->response;
+    int64_t i = 0;
+    for (int row = 0; row < t->rows; row++) {
+        vec sum = {0};
+        double gain = 0;
+        FOR_ROW_ARCS(*t, row, i) {
+            const response *k = by_nest + t->parent[i];
+            const double u = has_b ? U[row] + t->b[i] : U[row];
+            sum += P[i] * (tilts ? k->level + u * k->tilt : k->level);
+            gain += P[i] * k->gain[0];
+        }
+        change[row] = sum + gain * dU[row];
+    }
 }
 
 static void change_rows(void *context, int index, int thread)
@@ -245,25 +313,13 @@ static void change_rows(void *context, int index, int thread)
     const situation *s = context;
     const span *part = s->span + index;
     const nm_job *job = s->job;
-    const response *by_nest = s->response;
     int64_t cell = part->cell_first;
     vec change[NM_TILE];
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *loaded = load_outline(s, s->workspace[thread], first), t = *loaded;
-        const double *P = kept_P(s, loaded), *U = s->U + first;
-        const vec *dU = s->dU + first;
-        memset(change, 0, (size_t)t.rows * sizeof *change);
-        if (job->linear.direction)
-            for (int64_t i = 0; i < t.arcs; i++) {
-                const response *k = by_nest + t.parent[i];
-                const double u = U[t.row[i]] + (t.b ? t.b[i] : 0);
-                change[t.row[i]] += P[i] * (k->level + u * k->tilt + k->gain * dU[t.row[i]]);
-            }
-        else
-            for (int64_t i = 0; i < t.arcs; i++) {
-                const response *k = by_nest + t.parent[i];
-                change[t.row[i]] += P[i] * (k->level + k->gain * dU[t.row[i]]);
-            }
+        if (!job->linear.direction) respond(s, &t, change, 0, 0);
+        else if (t.b) respond(s, &t, change, 1, 1);
+        else respond(s, &t, change, 1, 0);
         if (t.variable) respond_to_arcs(s, part, loaded, change);
         if (job->linear.result == NM_OF_GRADIENT) {
             for (; cell < part->cell_last && s->cell_row[cell] < first + t.rows; cell++)

@@ -23,6 +23,11 @@ INLINE double *kept_P(const situation *s, const tile *t)
     return s->P + (t->arc_start[0] - s->arc_start[0]);
 }
 
+/* Runs i over the arcs into row r of a tile, and leaves it at those of the next row. Sums by row
+ * then stay in registers. */
+#define FOR_ROW_ARCS(t, r, i)                                                                      \
+    for (const int64_t end_ = (t).arc_start[(r) + 1] - (t).arc_start[0]; i < end_; i++)
+
 /* The program's outputs on a tile: the dense slopes, the lookups', their variables, the seconds. */
 static const double *const *load_slopes(const situation *s, nm_workspace *ws, const tile *t)
 {

@@ -3,6 +3,7 @@
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import netmev as nm
 from benchmarks.designs import simulate
 from benchmarks.stores import stores
 from netmev._ground.memory import TooLarge
-from netmev._solvers.iterative import Polyhedron
+from netmev._solvers.iterative import Polyhedron, conjugate_gradients
 from netmev._solvers.quadratic import solve_quadratic
 
 NAMED = ["b_price", "b_display", "mu_brand", "mu_size"]
@@ -221,3 +222,16 @@ def test_the_projection_equals_the_dense_one(seed):
     assert_allclose(
         found, solve_quadratic(one, point, np.vstack([rows, one, -one]), floor), 0, 1e-9
     )
+
+
+def test_hasty_conjugate_gradients_save_a_product_and_keep_the_accuracy():
+    random, products = np.random.default_rng(0), []
+    basis = np.linalg.qr(random.normal(size=(200, 200)))[0]
+    matrix, b = basis * random.uniform(0.9, 1, 200) @ basis.T, random.normal(size=(200, 3))
+    for hasty in False, True:
+        times = Mock(side_effect=matrix.__matmul__)
+        x, found = conjugate_gradients(times, b, 1e-4, 50, hasty=hasty)
+        products.append(times.call_count)
+        assert found.all()
+        assert np.linalg.norm(x - np.linalg.solve(matrix, b)) < 2e-4 * np.linalg.norm(x)
+    assert products[1] == products[0] - 1
