@@ -224,11 +224,6 @@ class MixedMarket(Market):
     def run(
         self, request: Request, change: Change | None = None, situations: range | None = None
     ) -> Sums:
-        if request.mode == Mode.TRANSITION:
-            raise InputError(
-                "A mixed model has a different network solution for each draw. Solve a model"
-                " without `random`."
-            )
         if request.walkers is not None:
             return self._simulate(request, request.walkers)
         slope = None if change is None else change.slope

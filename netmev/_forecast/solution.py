@@ -54,6 +54,11 @@ def _look_for(market: Market, wanted: pd.Index | None) -> tuple[int, Hashable, b
 
 def _solve(market: Market, wanted: pd.Index | None, solver: str) -> Solution:
     engine, known = market.engine, market.population.labels
+    if engine.draws:
+        raise InputError(
+            "A mixed model has a different network solution for each draw. Solve a model without"
+            " `random` or `classes`."
+        )
     [case] = [0] if wanted is None else locate(wanted, known, "`situation`", "the data")
     situation = int(engine.arrangement.solved_as[case])
     arcs = solve_arcs(engine, market.point, situation, market.offset)
