@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._choice.forecaster import Forecaster, setting_of
 from .._data.choice_data import ChoiceData, tables_of
+from .._data.control import FirstStage
 from .._ground.errors import InputError, require_type, show
 from .._ground.labels import as_list, snapshot
 from .demand import Loaded
@@ -158,6 +159,29 @@ class PartitionedData:
         if isinstance(source, Slices):
             return self.from_data(source.data.without(alternatives))
         change = "without", as_list(alternatives, "The alternatives to withdraw")
+        return PartitionedData(replace(source, changes=(*source.changes, change)))
+
+    def control(
+        self,
+        column: str,
+        instruments: str | Sequence[str],
+        *,
+        exogenous: str | Sequence[str] = (),
+        cluster: str | None = None,
+        name: str | None = None,
+    ) -> PartitionedData:
+        """Adds a control function; see `ChoiceData.control`. With files, the first stage runs
+        whenever they are read for a model that uses its residual."""
+        source = self._source
+        if isinstance(source, Slices):
+            options: dict[str, Any] = {"exogenous": exogenous, "cluster": cluster, "name": name}
+            return self.from_data(source.data.control(column, instruments, **options))
+        if source.lead == "choices":
+            raise InputError(
+                "A first stage counts each situation once, but workers that divide `choices` may"
+                " share some and miss others. Use a long or wide table, or `from_data`."
+            )
+        change = "control", FirstStage.read(column, instruments, exogenous, cluster, name)
         return PartitionedData(replace(source, changes=(*source.changes, change)))
 
     def forecaster(self, fit: Forecaster, *, client: Any) -> ClusterForecaster:

@@ -84,7 +84,7 @@ class ClusterDemand(Demand):
 
     def in_order(self, by_case: pd.Series) -> pd.Series:
         self._require_one_labelling()
-        return by_case.sort_index() if self.loaded.source.sorted_output else by_case
+        return self.loaded.source.in_order(by_case, self._by_choice[0])
 
     def writing_to(self, path: Any) -> "ClusterDemand":
         other = copy.copy(self)

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data.choice_data import ChoiceData, tables_of
+from .._data.control import FirstStage, Regression, Rows, regress
 from .._data.outside import appended, put_labels
 from .._data.tables import Table, Tables
 from .._ground.arrays import starts
@@ -49,7 +50,8 @@ class Files:
     def load(self, team: Team, needs: Needs) -> Stage:
         listings = team.run(_list, self.locations, self.lead)
         whole = listings[self.lead]
-        names = [*needs.names, *self._own_names()]
+        changes, names = self._needed_changes(needs.names)
+        names += self._key_names()
         own = balance([file.rows for file in whole.files], team.threads)
         frames = Stage(
             team,
@@ -76,7 +78,16 @@ class Files:
         if needs.persons and (cluster := self.options["cluster"]) is not None:
             frames.combine(partial(_labels_by_file, cluster), partial(_apart, "cluster"))
         everything = frames.combine(_alternatives, union) if self.layout == "long" else None
-        return frames.then(_build, everything)
+        data = frames.then(_build, everything)
+        for method, argument in changes:
+            if method == "control":
+                data = _controlled(data, argument, needs.persons)
+            else:
+                data = data.then(_changed, method, argument)
+        return data
+
+    def in_order(self, by_case: pd.Series, by_choice: bool) -> pd.Series:
+        return by_case.sort_index()
 
     def unchosen(self, team: Team) -> list[pd.Index]:
         key = self.options.get("situation")
@@ -90,13 +101,22 @@ class Files:
     def keys(self) -> Keys:
         return partial(_keys, self.layout, key_columns(self.options["cluster"]))
 
-    def _own_names(self) -> list[Any]:
-        """What the keys, the availability, the weight and the scenario use."""
+    def _needed_changes(self, names: list[Any]) -> tuple[list[tuple[str, Any]], list[Any]]:
+        """Without the first stages whose residuals nothing uses; and the names with theirs."""
+        changes, names = list[tuple[str, Any]](), list(names)
+        for method, argument in reversed(self.changes):
+            if method == "control" and argument.name not in names:
+                continue
+            texts = [*argument, *argument.values()] if method == "assign" else []
+            names += chain(*map(names_used, argument.texts if method == "control" else texts))
+            changes.insert(0, (method, argument))
+        return changes, names
+
+    def _key_names(self) -> list[Any]:
+        """What the keys, the availability and the weight use."""
         names = key_columns(*map(self.options.get, _KEYS))
         available = self.options["available"]
         texts = [*(available.values() if isinstance(available, Mapping) else [available])]
-        for method, argument in self.changes:
-            texts += [*argument, *argument.values()] if method == "assign" else []
         return [*names, *chain(*map(names_used, [*texts, self.options["weight"]]))]
 
 
@@ -199,11 +219,33 @@ def _alternatives(own: Frames) -> pd.Index:
 def _build(alternatives: pd.Index | None, own: Frames) -> ChoiceData:
     source = own.source
     data = getattr(ChoiceData, f"from_{source.layout}")(**source.options | own.frames)
-    if alternatives is not None:
-        data = ChoiceData(_widened(tables_of(data), alternatives))
-    for method, argument in source.changes:
-        data = data.assign(**argument) if method == "assign" else data.without(argument)
-    return data
+    return data if alternatives is None else ChoiceData(_widened(tables_of(data), alternatives))
+
+
+def _changed(method: str, argument: Any, data: ChoiceData) -> ChoiceData:
+    return data.assign(**argument) if method == "assign" else data.without(argument)
+
+
+def _controlled(data: Stage, stage: FirstStage, estimating: bool) -> Stage:
+    """One worker regresses on the distinct rows of all."""
+    rows = data.then(_first_stage_rows, stage)
+    regression = rows.combine(attrgetter("distinct"), partial(regress, stage))
+    if estimating:
+        regression.warn_if_weak(stage.column)
+    return rows.then(_with_residual, regression)
+
+
+def _first_stage_rows(stage: FirstStage, data: ChoiceData) -> Rows:
+    if (rows := Rows(stage, tables_of(data))).table == Table.ALTERNATIVES:
+        raise InputError(
+            "This first stage has only columns of the alternatives, which every worker would count."
+            " Use `PartitionedData.from_data`."
+        )
+    return rows
+
+
+def _with_residual(regression: Regression, rows: Rows) -> ChoiceData:
+    return ChoiceData(rows.with_residual(regression))
 
 
 def _widened(tables: Tables, alternatives: pd.Index) -> Tables:

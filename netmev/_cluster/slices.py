@@ -68,6 +68,12 @@ class Slices:
 
         return Stage(team, np.unique(member).tolist(), work)
 
+    def in_order(self, by_case: pd.Series, by_choice: bool) -> pd.Series:
+        choices = tables_of(self.data).choices
+        if choices is None or not by_choice:
+            return by_case
+        return by_case.reindex(row_labels(choices.index).rename(by_case.index.name))
+
     def unchosen(self, team: Team) -> list[pd.Index]:
         return []
 

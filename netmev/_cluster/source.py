@@ -28,6 +28,9 @@ class Source(Protocol):
     def load(self, team: Team, needs: Needs) -> Stage:
         """A ChoiceData for each member. They all list the same alternatives."""
 
+    def in_order(self, by_case: pd.Series, by_choice: bool) -> pd.Series:
+        """From the partitions' situations or choices, one after another, to one machine's order."""
+
     def unchosen(self, team: Team) -> list[pd.Index]:
         """Labels that include the situations that `load` left out, since nobody chose there."""
 

@@ -84,8 +84,11 @@ class _Part:
     def everywhere(self) -> tuple[Floats, Floats]:
         return self._totals(self._moving(None))
 
-    def columns(self, causes: Ints, groups: Groups, rows: Any) -> tuple[Floats, Floats]:
-        block = []
+    def columns(
+        self, causes: Ints, code: Ints | None, count: int, rows: Any
+    ) -> tuple[Floats, Floats]:
+        """`code` puts the alternatives in `count` groups, among which `rows` selects."""
+        groups, block = Groups(pd.RangeIndex(count), code), []
         for j in causes:
             shares, change = map(groups.sum, self._totals(self._moving(j)))
             block.append(change[rows])
@@ -182,7 +185,8 @@ class Responses:
         rows = slice(None) if effects is None else effects
         columns = slice(None) if causes is None else causes
         if causes is not None and (effects is None or len(causes) <= len(effects)):
-            block = self._relative(*self._means(_Part.columns, causes, groups, rows))
+            options = causes, groups.code, len(groups.labels), rows
+            block = self._relative(*self._means(_Part.columns, *options))
         else:
             block = self._relative(*self._means(_Part.rows, effects, columns))
         if causes is not None and not is_list(of):

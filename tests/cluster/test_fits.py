@@ -184,6 +184,7 @@ def test_default_draws_are_centred_on_the_workers(client, tmp_path):
     assert ((there.params - here.params).abs() / here.std_errors()).max() < 0.05
     value = model.loglikelihood(files, here.params, client=client)
     assert value == pytest.approx(here.loglikelihood, abs=1e-6)
+    assert value == pytest.approx(model.loglikelihood(data, here.params), rel=1e-14)
 
 
 def test_the_error_of_shared_draws_is_common_to_the_partitions(client, tmp_path):

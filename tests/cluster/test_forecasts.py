@@ -95,7 +95,7 @@ def test_tables_that_are_divided_by_their_situations(client, tmp_path):
 
 
 def test_a_column_of_the_choices_labels_the_forecast_by_their_rows(client):
-    made = pd.DataFrame({"shop": [0, 0, 1, 1], "good": 0, "age": [1, 2, 3, 4]}, index=[7] * 4)
+    made = pd.DataFrame({"shop": [1, 0, 1, 0], "good": 0, "age": [1, 2, 3, 4]}, index=[7] * 4)
     data = nm.ChoiceData.from_tables(
         made,
         alternatives=pd.DataFrame({"good": [0, 1]}),
@@ -106,6 +106,7 @@ def test_a_column_of_the_choices_labels_the_forecast_by_their_rows(client):
     )
     forecaster = nm.Model("b * age * good", ["b"]).at({"b": 1})
     found = nm.PartitionedData.from_data(data).forecaster(forecaster, client=client).logsums()
+    assert list(found.index) == [0, 1, 2, 3]
     assert found.to_dict() == pytest.approx(dict(enumerate(np.log1p(np.exp(made.age)))))
 
 

@@ -201,6 +201,8 @@ def test_a_solution_comes_from_the_partition_that_has_it(sides):
         parts.solve()
     with pytest.raises(nm.InputError, match="cannot be found in the data"):
         parts.solve(80)
+    with pytest.raises(nm.InputError, match="solution for each draw"):
+        MODELS["mixed"].solve(DATA, 3)
 
 
 def test_responses_by_situation(client, sides, tmp_path):

@@ -123,22 +123,51 @@ def test_qualities_reach_files_and_so_do_their_warnings(client, fit, tmp_path):
         assert_equal(found, fit.shares(nm.ChoiceData.from_long(frame, **keys)))
 
 
+TRIPS = long_frame(60).assign(cost=lambda x: x.cost.round(), shop=lambda x: x.trip % 40)
+TRIPS["tax"] = TRIPS.cost + np.random.default_rng(0).integers(3, size=len(TRIPS))  # rows recur
+TRIP_KEYS = KEYS | {"person": "person", "weight": "w"}
+
+
+def controlled(**options):
+    return nm.Model("b * cost + a * time + k * cost_residual", ["a", "b", "k"], **options)
+
+
 @pytest.mark.parametrize(
-    "options",
+    "model, in_memory, cluster",
     [
-        {},
-        pytest.param({"network": nested()}, marks=slow),
-        pytest.param({"random": {"a": nm.Normal()}, "draws": nm.Draws(count=16)}, marks=slow),
+        (controlled(), False, None),
+        pytest.param(controlled(network=nested()), False, "shop", marks=slow),
+        pytest.param(
+            controlled(random={"a": nm.Normal()}, draws=nm.Draws(count=16)), True, None, marks=slow
+        ),
     ],
     ids=["logit", "nested", "mixed"],
 )
-def test_the_errors_of_a_control_function_include_its_first_stage(client, options):
-    frame = long_frame(60)
-    frame["tax"] = frame.cost + np.random.default_rng(0).normal(size=len(frame))
-    data = nm.ChoiceData.from_long(frame, **KEYS, person="person", weight="w")
-    data = data.control("cost", "tax")
-    model = nm.Model("b * cost + a * time + k * cost_residual", ["a", "b", "k"], **options)
-    found = model.fit(data, client=client)
+def test_the_errors_of_a_control_function_include_its_first_stage(
+    client, tmp_path, model, in_memory, cluster
+):
+    files = nm.PartitionedData.from_long(write(TRIPS, tmp_path, files=3), **TRIP_KEYS)
+    data, files = (
+        x.control("cost", "tax", exogenous="region", cluster=cluster)
+        for x in (nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS), files)
+    )
+    found = model.fit(data if in_memory else files, client=client)
     assert "First-stage F for cost_residual" in found.summary()
     assert_same_fit(found, model.fit(data), 1e-5)
     assert_equal(pickle.loads(pickle.dumps(found)).std_errors(), found.std_errors())
+
+
+@slow
+def test_a_scenario_in_files_keeps_the_residual(client, tmp_path):
+    files = nm.PartitionedData.from_long(write(TRIPS, tmp_path), **TRIP_KEYS)
+    data, dearer = (
+        x.control("cost", "tax").assign(cost="cost * (1 + transit)")
+        for x in (nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS), files)
+    )
+    model = controlled().at({"a": -1, "b": -1, "k": 0.5})
+    assert_equal(dearer.forecaster(model, client=client).shares(), model.shares(data))
+    with pytest.warns(nm.EstimationWarning, match="Weak instruments"):
+        controlled().loglikelihood(files.control("cost", "time"), model.params, client=client)
+    tables = nm.PartitionedData.from_tables(tmp_path, alternatives=TRIPS, alternative="mode")
+    with pytest.raises(nm.InputError, match="counts each situation once"):
+        tables.control("cost", "tax")
