@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import netmev as nm
 from netmev._choice.forecaster import setting_of
 from netmev._cluster import divided
-from netmev._decisions import assortment
+from netmev._decisions import assortment, bound, local_search
 from netmev._forecast.demand import Demand
 from netmev._forecast.divided import Divided
 from tests.cluster.trips import KEYS, MODES, long_frame, write
@@ -156,12 +156,30 @@ def test_assortments_by_enumeration(case):
     assert found.profit == found.bound == pytest.approx(wanted.profit, rel=1e-12)
 
 
+@pytest.fixture
+def brief_search(client, monkeypatch):
+    """No enumeration, no kicks, and the fewest rounds of the bound, here and on the workers."""
+
+    def set_effort(effort):
+        bound._EFFORT = effort
+
+    usual = bound._EFFORT
+    for module, name in (
+        (assortment, "_MOST_PRODUCTS"),
+        (local_search, "_EFFORT"),
+        (bound, "_EFFORT"),
+    ):
+        monkeypatch.setattr(module, name, 1)
+    client.run(set_effort, 1)
+    yield
+    client.run(set_effort, usual)
+
+
 @pytest.mark.parametrize(
     "name, where",
-    [("crossed", "here"), ("mixed", "here"), pytest.param("crossed", "files", marks=slow)],
+    [("crossed", "here"), ("mixed", "here"), pytest.param("logit", "memory", marks=slow)],
 )
-def test_assortments_by_search_with_a_bound(sides, monkeypatch, name, where):
-    monkeypatch.setattr(assortment, "_MOST_PRODUCTS", 0)
+def test_assortments_by_search_with_a_bound(sides, brief_search, name, where):
     whole, parts, _ = sides(name, where)
     found = parts.best_assortment(MARGIN, 2)
     data = DATA.where("w > 0") if where == "here" else DATA  # a weightless part is left out

@@ -133,23 +133,21 @@ def controlled(**options):
 
 
 @pytest.mark.parametrize(
-    "model, in_memory, cluster",
+    "model, in_memory",
     [
-        (controlled(), False, None),
-        pytest.param(controlled(network=nested()), False, "shop", marks=slow),
+        (controlled(network=nested()), False),
         pytest.param(
-            controlled(random={"a": nm.Normal()}, draws=nm.Draws(count=16)), True, None, marks=slow
+            controlled(random={"a": nm.Normal()}, draws=nm.Draws(count=16)), True, marks=slow
         ),
     ],
-    ids=["logit", "nested", "mixed"],
+    ids=["nested", "mixed"],
 )
 def test_the_errors_of_a_control_function_include_its_first_stage(
-    client, tmp_path, model, in_memory, cluster
+    client, tmp_path, model, in_memory
 ):
     files = nm.PartitionedData.from_long(write(TRIPS, tmp_path, files=3), **TRIP_KEYS)
     data, files = (
-        x.control("cost", "tax", exogenous="region", cluster=cluster)
-        for x in (nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS), files)
+        x.control("cost", "tax") for x in (nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS), files)
     )
     found = model.fit(data if in_memory else files, client=client)
     assert "First-stage F for cost_residual" in found.summary()
@@ -161,13 +159,16 @@ def test_the_errors_of_a_control_function_include_its_first_stage(
 def test_a_scenario_in_files_keeps_the_residual(client, tmp_path):
     files = nm.PartitionedData.from_long(write(TRIPS, tmp_path), **TRIP_KEYS)
     data, dearer = (
-        x.control("cost", "tax").assign(cost="cost * (1 + transit)")
+        x.control("cost", "tax", exogenous="region").assign(cost="cost * (1 + transit)")
         for x in (nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS), files)
     )
     model = controlled().at({"a": -1, "b": -1, "k": 0.5})
     assert_equal(dearer.forecaster(model, client=client).shares(), model.shares(data))
-    with pytest.warns(nm.EstimationWarning, match="Weak instruments"):
-        controlled().loglikelihood(files.control("cost", "time"), model.params, client=client)
+    weak = {"instruments": "time", "exogenous": "region", "cluster": "shop"}
+    with pytest.warns(nm.EstimationWarning, match="Weak instruments") as said:
+        nm.ChoiceData.from_long(TRIPS, **TRIP_KEYS).control("cost", **weak)
+        controlled().loglikelihood(files.control("cost", **weak), model.params, client=client)
+    assert str(said[0].message) == str(said[1].message)  # with the same F statistic
     tables = nm.PartitionedData.from_tables(tmp_path, alternatives=TRIPS, alternative="mode")
     with pytest.raises(nm.InputError, match="counts each situation once"):
         tables.control("cost", "tax")
