@@ -194,9 +194,9 @@ class Engine:
         return own and own.given(inputs)
 
     def run(self, request: Request, point: Point, situations: range | None = None) -> Sums:
-        return self.runner.run(
-            replace(request, renumber=self.renumber), point.variables, situations
-        )
+        if request.renumber != self.renumber:
+            request = replace(request, renumber=self.renumber)
+        return self.runner.run(request, point.variables, situations)
 
     def run_checked(self, request: Request, point: Point, situations: range | None = None) -> Sums:
         sums = self.run(request, point, situations)

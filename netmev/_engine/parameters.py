@@ -47,6 +47,10 @@ class Parameters:
     def free(self) -> Ints:
         return np.flatnonzero(~self.fixed)
 
+    @cached_property
+    def free_names(self) -> tuple[str, ...]:
+        return tuple(np.array(self.names.tolist(), object)[self.free])
+
     def starting_from(self, start: pd.Series | None) -> Floats:
         """A user's start values over the declared ones, and NaN where there is neither."""
         if start is None:
@@ -224,9 +228,10 @@ def bind_parameters(
         index[missing] = place.max()
         return make("mul", Node("lookup", (array(index, level, column),)), known)
 
-    plain = [name for name in names_in(spec.nodes) if name in parameters.names]
-    places = parameters.names.get_indexer(plain).tolist()
-    meaning = {name: Node("parameter", (), i) for name, i in zip(plain, places, strict=True)}
+    names = parameters.names
+    meaning = {
+        x: Node("parameter", (), int(names.get_loc(x))) for x in names_in(spec.nodes) if x in names
+    }
     return parameters, scope.bind(substitute(spec.nodes, meaning), lookup)
 
 

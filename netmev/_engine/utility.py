@@ -82,8 +82,8 @@ def _for_products(
     place = positions(known, spec.alternatives, "the data's alternatives", "`utility`")
     if any(i >= 0 and spec.written.utilities[i] not in (0, "0") for i in place[~inside]):
         raise InputError("The outside good has a utility of 0. Leave it out of `utility`.")
-    missing = known[(place < 0) & inside & scope.in_use(Level.ALTERNATIVE)]
-    if len(missing):
+    lacking = (place < 0) & inside
+    if lacking.any() and len(missing := known[lacking & scope.in_use(Level.ALTERNATIVE)]):
         if estimating:
             locate(spec.alternatives, known, "`utility`", "the data's alternatives")
         raise InputError(

@@ -84,6 +84,8 @@ class VariableMap:
             self.cycles = CycleFactors(structure, self.of_nest, self.of_arc)
         self._role = terms.role[own]
         self._logged = self._role <= Role.SHARE
+        least = np.where(self._role == Role.SCALE, 5e-324, -np.finfo(float).max)
+        self._least = np.where(self._logged, -1e-9, least)[:, None]
         self._scaled = np.zeros(self.live, np.uint8)
         self._scaled[self._free :] = (self._role == Role.SHARE) | (self._role == Role.UTILITY)
         self._chain_start = starts(np.array([len(f.index) for f in self._varying])).astype(np.int32)
@@ -101,7 +103,7 @@ class VariableMap:
         """None where the model is undefined. Derivatives pass through log(weight), so they need
         each weight raised to a positive `floor`."""
         split = len(self._steady)
-        steady = self._steady.value(theta)[:, None]
+        steady = self._steady.value(theta)[:, None] if split else np.zeros((0, 1))
         varying = np.array([f.value(theta, inputs) for f in self._varying]).reshape(
             -1, self._situations
         )
@@ -112,8 +114,7 @@ class VariableMap:
                 continue
             logged = self._logged[part]
             weights = values[logged]
-            scales = values[self._role[part] == Role.SCALE]
-            if not np.isfinite(values).all() or (weights < -1e-9).any() or (scales <= 0).any():
+            if not ((values >= self._least[part]) & (values < np.inf)).all():
                 return None
             lifted |= bool(floor and (weights < floor).any())
             weights = np.maximum(weights, floor)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh, lapack
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from .._engine.constraints import TOLERANCE
@@ -94,7 +94,7 @@ class Quadratic:
             if self._reflected:
                 shift *= 10
                 continue
-            values, vectors = eigh(self._convex, driver="evd", check_finite=False)
+            values, vectors = np.linalg.eigh(self._convex)
             self._convex, self._reflected = (vectors * np.abs(values)) @ vectors.T, True
 
     def change_of_gradient(self, step: Floats) -> Floats:

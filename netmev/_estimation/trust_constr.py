@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from .._ground.arrays import Floats
-from .newton import diagonal_scale
+from .newton import Quadratic, diagonal_scale
 from .search import Iterate, Search
 
 _SLOW = 0.1  # an iteration's gain as a part of all gains so far
@@ -20,9 +20,19 @@ _MOST_ITERATIONS = 12
 _MOST_DENSE = 150  # parameters and constraints
 
 
+def _is_slow_already(search: Search, start: Iterate, gained: float) -> bool:
+    """Whether a Newton step promises so little that it would stop after its first."""
+    if not gained > 0:
+        return False
+    scale = diagonal_scale(search, start, search.mean_weight)
+    model = Quadratic(search, start, scale, np.arange(len(scale)))
+    gain = model.step(model.factor(1e-3 * search.total_weight))[1]
+    return gain <= _SLOW * (gained + gain)
+
+
 def trust_constr(search: Search, start: Iterate, gained: float) -> Iterate:
     """The best feasible iterate that it reaches. The search has `gained` so much before it."""
-    if not len(start.x) or search.exhausted:
+    if not len(start.x) or search.exhausted or _is_slow_already(search, start, gained):
         return start
     constraints = search.constraints
     scale = diagonal_scale(search, start, max(search.mean_weight, _FLOOR * search.total_weight))

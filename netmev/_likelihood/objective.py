@@ -81,7 +81,7 @@ class Objective(ABC):
 
     @property
     def names(self) -> list[str]:
-        return self.parameters.names[self.parameters.free].tolist()
+        return list(self.parameters.free_names)
 
     @property
     @abstractmethod

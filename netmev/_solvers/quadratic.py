@@ -36,6 +36,9 @@ def solve_quadratic(
         working = np.append(working, violated)
         normals = np.hstack([normals, normal / length])
         needs = np.append(needs, (floor[violated] - dense @ free) / length)
+        if len(working) == 1:  # the nearest point of one half-space
+            step = free + lapack.dtrtrs(factor, normals @ needs, lower=True, trans=1)[0]
+            continue
 
         unit = max(needs.max(), 1e-300)
         system = np.vstack([normals, needs / unit])
