@@ -27,6 +27,9 @@
 #include "mixing/lane_network.c"
 #include "mixing/lane_forecast.c"
 #include "mixing/panel.c"
+#include "mixing/classes.c"
+#include "mixing/run_panel.c"
+#include "mixing/draws.c"
 #include "many_situations/survey.c"
 #include "many_situations/abreast.c"
 #include "situation/solve.c"
@@ -40,8 +43,8 @@
 
 #define TABLE(isa)                                                                                 \
     const nm_kernels nm_kernels_##isa = {                                                          \
-        #isa, LANES,     workspace_new, workspace_free, apply, normal_quantiles,                   \
-        run,  run_split, run_routes,    run_pairs}
+        #isa,          LANES,      workspace_new, workspace_free, apply,      normal_quantiles,    \
+        sobol_normals, move_draws, run,           run_split,      run_routes, run_pairs}
 #define EXPANDED_TABLE(isa) TABLE(isa)
 
 EXPANDED_TABLE(NM_ISA);

@@ -185,6 +185,9 @@ typedef struct {
     int32_t *choice;   /* the alternative, or -1 */
 } nm_walkers;
 
+/* What depends on a person's own columns: nothing, the log-weight alone, or more. */
+typedef enum { NM_OWN_NOTHING, NM_OWN_WEIGHT, NM_OWN_COEFFICIENTS } nm_personal;
+
 /* Persons with their situations. A *coefficient* z varies only by person and draw. The program's
  * first derivatives are the z, then one for each entry, then one for each second derivative.
  * The graphs' variables are *terms* here: a scale or an arc's value, each base + sum y z. */
@@ -196,6 +199,9 @@ typedef struct {
     const int64_t *row_start; /* (situations + 1) */
     const uint8_t *open;      /* (rows): available */
     int32_t alike;            /* all have the same draws: `once` serves all persons, not blocks */
+    int32_t personal;         /* an nm_personal */
+    const int32_t *cell;      /* (choices), or NULL: if `alike`, equal choices are solved once */
+    int64_t cells;
     int32_t is_logit;         /* no situation has a network or a rest */
 
     int32_t columns, coefficients; /* the utility has the first `columns` coefficients */
@@ -216,7 +222,10 @@ typedef struct {
     double *score;         /* (persons, steady), or NULL */
     double *dispersion;    /* (persons): the variance of f / L over the draws, or NULL */
     const double *frozen;  /* (persons, draws), or NULL: sum log f by these weights instead */
-    const double *weight;  /* (persons), or NULL: with `score`, also sum the Hessians */
+    const double *weight;  /* (persons), or NULL: with `score`, also sum the Hessians;
+                              if `alike`, in the two squares of classes.c */
+    double *early;         /* (persons), or NULL: the part of L from the first `early_draws` */
+    int64_t early_draws;
 
     /* A forecast of the situations [low, high) adds to the job's outputs, as that mode would. */
     int32_t forecast; /* an nm_mode, or 0 */
@@ -425,6 +434,27 @@ typedef struct nm_workspace nm_workspace;
 typedef void (*nm_body)(void *context, int i, int thread);
 typedef void (*nm_parallel)(nm_body body, void *context, int count, int threads);
 
+/* One dimension of a Sobol net, with a digital shift for each unit, as standard normals. */
+typedef struct {
+    int64_t units, count;
+    const uint32_t *point, *shift; /* (count), (units) */
+    float *out;                    /* (units, count) */
+} nm_sobol;
+
+#define NM_MOST_CENTRED 40 /* dimensions */
+
+/* From standard normals e to z = mean + axes t, with t = e + skew (sqrt(1 + e^2) - 1) + tail e^3,
+ * and the log of the density of z over that of reaching it so. */
+typedef struct {
+    int64_t units, classes, dimensions, count;
+    int64_t owners;                  /* `units`, or 1 if all have the same e */
+    const float *e;                  /* (dimensions, owners, count) */
+    const float *mean, *skew, *tail; /* (units, classes, dimensions) */
+    const float *axes;               /* (units, classes, dimensions, dimensions) */
+    float *out;                      /* (dimensions + 1, units, classes, count): z, then that log */
+    int64_t stride;                  /* in the first of those axes */
+} nm_move;
+
 /* The kernels as compiled for one instruction set. */
 typedef struct {
     const char *name;
@@ -435,6 +465,8 @@ typedef struct {
     void (*apply)(int op, int64_t n, double *out, const double *const *operand, int scalars);
     /* out = the standard normal quantile of u. */
     void (*normal_quantiles)(int64_t n, const double *u, float *out);
+    void (*sobol_normals)(const nm_sobol *, int threads, nm_parallel);
+    void (*move_draws)(const nm_move *, int threads, nm_parallel);
     /* Situations [first, last) on one thread. Returns the flags raised. */
     int (*run)(const nm_job *, int64_t first, int64_t last, nm_sums *, nm_workspace *);
     /* One large situation, split among threads, each with a workspace. */

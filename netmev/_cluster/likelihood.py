@@ -124,6 +124,10 @@ class ClusterLikelihood(Objective):
         own = [(x[place], robust, basis[place]) for place in self._places]
         return reduce(np.add, self.stage.ask_each(partial(partition.call, "score_products"), own))
 
+    def complete_information(self, x: Floats) -> Floats | None:
+        parts = self._ask("complete_information", x)
+        return None if any(own is None for own in parts) else self._add(parts, 2)
+
     def _require_room(self, robust: bool) -> None:
         """For a large model's dense matrices, which Dask would answer by killing the worker."""
         if (count := len(self.start)) > MOST_DENSE:

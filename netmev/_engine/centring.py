@@ -16,14 +16,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._ground.arrays import Floats
+from .._ground.arrays import Bools, Floats
+from .._kernels import _core
 from .._specification.draws import Draws, Sampler
 from .unit_draws import Centres
 
-# (centres, standard normals e as (dimensions, points)) -> (units, classes, points): log f, weighted
-Probe = Callable[[Centres, Floats], Floats]
+# From centres and standard normals e as (dimensions, points), to log f, weighted, as (units,
+# classes, points). If it is told which units are wanted, the others' may be anything.
+Probe = Callable[[Centres, Floats, Bools | None], Floats]
 
-MOST_DIMENSIONS = 40  # Newton's method probes their number squared
+MOST_DIMENSIONS = _core.MOST_CENTRED  # Newton's method probes their number squared
 _MOST_STEPS = 30
 # Lengths are in the posterior's standard deviations, except the longest step, which is in z.
 _PROBE, _SETTLED, _LONGEST = 0.05, 0.3, 2.0
@@ -44,16 +46,18 @@ def find_centres(probe: Probe, start: Centres, curved: bool) -> Centres:
     return centres
 
 
-def _log_posterior(probe: Probe, centres: Centres, e: Floats) -> Floats:
+def _log_posterior(
+    probe: Probe, centres: Centres, e: Floats, wanted: Bools | None = None
+) -> Floats:
     """(units * classes, points), up to a constant that does not depend on the centres."""
     volume = 0.5 * np.log(np.square(centres.axes, dtype=float).sum(axis=2)).sum(axis=2)
-    found = probe(centres, e) - 0.5 * np.square(e).sum(axis=0) - volume[..., None]
+    found = probe(centres, e, wanted) - 0.5 * np.square(e).sum(axis=0) - volume[..., None]
     return found.reshape(-1, e.shape[1])
 
 
 def _modes(probe: Probe, centres: Centres) -> Centres:
     """Derivatives are differences along the present axes. A step that loses is cut to a third."""
-    size = centres.mean.shape[-1]
+    units, classes, size = centres.mean.shape
     centres = replace(centres, mean=centres.mean.copy(), axes=centres.axes.copy())
     mean, axes = centres.mean.reshape(-1, size), centres.axes.reshape(-1, size, size)
     (i, j), unit = np.triu_indices(size, 1), np.eye(size)
@@ -61,7 +65,8 @@ def _modes(probe: Probe, centres: Centres) -> Centres:
     points = _PROBE * np.vstack([np.zeros(size), ways, -ways]).T
     best, base, going = np.full(len(mean), -np.inf), mean.copy(), np.arange(len(mean))
     for _ in range(_MOST_STEPS):
-        y = _log_posterior(probe, centres, points)[going]
+        wanted = np.bincount(going // classes, minlength=units) > 0
+        y = _log_posterior(probe, centres, points, wanted)[going]
         gained = np.isfinite(y).all(axis=1) & (y[:, 0] > best[going] - 0.02)
         back, on, y = going[~gained], going[gained], y[gained]
         mean[back] = base[back] + (mean[back] - base[back]) / 3
@@ -139,9 +144,9 @@ def _matched(probe: Probe, centres: Centres, seed: int) -> Centres:
         one, np.arange(pilot.count)
     )
     wide = replace(centres, axes=1.3 * centres.axes, tail=centres.tail + 0.05)
-    log_f, parts = probe(wide, e[0]), []
+    log_f, parts = probe(wide, e[0], None), []
     for units in np.array_split(np.arange(len(log_f)), 1 + log_f.size * size // (1 << 18)):
-        old, z = centres.take(units), wide.take(units).move(e[None])[0]
+        old, z = centres.take(units), np.moveaxis(wide.take(units).move(e)[:-1], 0, 2)
         weight = np.exp(log_f[units] - log_f[units].max(axis=-1, keepdims=True))[..., None]
         weight = np.nan_to_num(weight / weight.sum(axis=2, keepdims=True))
         trust = np.nan_to_num(

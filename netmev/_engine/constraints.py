@@ -192,6 +192,11 @@ class Constraints:
     def general_count(self) -> int:
         return len(self._general)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are none."""
+        return not self.bound_count + self.general_count
+
     @cached_property
     def labels(self) -> list[str]:
         names = self._parameters.names[self._parameters.free]
@@ -240,7 +245,7 @@ class Constraints:
         return result[np.ix_(free, free)]
 
     def feasible(self, x: Floats) -> bool:
-        return bool((self.gaps(x) >= -TOLERANCE).all())
+        return self.is_empty or bool((self.gaps(x) >= -TOLERANCE).all())
 
     def infeasibility(self) -> InputError:
         involved = list(dict.fromkeys(self.labels[self.bound_count :]))
@@ -269,6 +274,8 @@ class Constraints:
 
     def project(self, x: Floats, unit: Floats) -> Floats | None:
         """The nearest feasible point, with distances in units; None if none is found."""
+        if self.is_empty:
+            return x.copy()
         x = self.snap(x, unit)
         for _ in range(50):
             gaps = self.gaps(x)

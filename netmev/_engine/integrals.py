@@ -11,9 +11,9 @@ from scipy import sparse
 from .._expressions.calculus import differentiate
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import ZERO, Node, input_nodes, total
-from .._ground.arrays import Floats, Ints, starts
-from .._kernels.panel import Panel
-from .._kernels.runner import Runner, Sums, padded
+from .._ground.arrays import Bools, Floats, Ints, starts
+from .._kernels.panel import Form, Panel, Personal, Sheet
+from .._kernels.runner import TASK_COST, Runner, Sums, padded
 from .._kernels.tables import Level, Mode, Request, Rows
 from .engine import Engine
 from .lanes import LaneModel, LaneProgram, with_draws
@@ -26,6 +26,8 @@ from .variables import FLOORS, Point
 HessianCost = Literal["quick", "exact", "differences"]
 _BATCH = 1 << 20  # numbers handed back at a time
 _MOST_COST = 60_000  # a person is never split among threads
+_REPEATS = 32  # choices in a task, for each distinct one
+_MOST_RECORDS = 1 << 18  # distinct choices, times their coefficients squared
 _QUICK = 40  # coefficients, up to which the Hessian costs a few gradients
 
 
@@ -37,6 +39,8 @@ class Integral:
     score: Floats | None  # its derivatives in the free parameters
     dispersion: Floats  # the variance of f / L over the draws
     hessian: Floats | None = None  # of a weighted sum of the values
+    complete: Floats | None = None  # with classes alone: minus that, were the classes known
+    early: Floats | None = None  # the part of L from the first draws
 
 
 class Lanes:
@@ -57,8 +61,10 @@ class Lanes:
             times=units.times[order],
         )
         self._cost = np.bincount(units.of_choice, model.cost[units.situation]).astype(np.int64)
+        self._cell = units.cell[order].astype(np.int32)
+        self._alike = not engine.spec.mixing.random  # there are classes, and nothing else
         self._programs: dict[Any, tuple[LaneProgram, list[Node]]] = {}
-        self._runners: dict[Any, Runner] = {}
+        self._runners: dict[Any, tuple[Runner, Sheet]] = {}
 
     def program(self, order: int, draws: UnitDraws) -> tuple[LaneProgram, list[Node]]:
         """And its inputs, one for each row of the draws."""
@@ -71,9 +77,8 @@ class Lanes:
                 return [total([weight, *inputs[len(engine.draws) :]]), *rest]
 
             model, free = self._model, engine.parameters.free
-            alike = not engine.spec.mixing.random  # there are classes, and nothing else
             program = LaneProgram(
-                model, model.utility, self._weight, free, order, personal, alike=alike
+                model, model.utility, self._weight, free, order, personal, alike=self._alike
             )
             self._programs[key] = program, inputs
         return self._programs[key]
@@ -84,27 +89,42 @@ class Lanes:
         except Unsuited:
             return "differences"
 
+    def _runner(self, program: LaneProgram, count: int) -> tuple[Runner, Sheet]:
+        """With classes alone, equal choices are solved once in each task, if there are many."""
+        if (key := (program, count)) not in self._runners:
+            size, form, sheet = len(self._units), program.form, self._sheet
+            rows = Rows(
+                np.arange(size + 1) * count, np.zeros(size, np.int64), np.zeros(0, np.int32)
+            )
+            cost = np.minimum(self._cost * (1 + count // 64), _MOST_COST)
+            cells = int(self._cell.max()) + 1
+            if (
+                form.alike
+                and form.personal < Personal.COEFFICIENTS
+                and 2 * cells <= len(self._cell)
+                and cells * (2 + form.coefficients) ** 2 <= _MOST_RECORDS
+            ):
+                sheet = replace(sheet, cell=self._cell, cells=cells)
+                cost = np.minimum(cost, 1 + np.diff(sheet.start) * TASK_COST // (_REPEATS * cells))
+            self._runners[key] = Runner(rows, program.program, self._model.graphs, cost=cost), sheet
+        return self._runners[key]
+
     def _runs(
         self, point: Point, draws: UnitDraws, order: int
-    ) -> Iterator[tuple[range, Callable[..., Sums], Panel]]:
+    ) -> Iterator[tuple[range, Callable[[Request], Sums], Sheet, Form]]:
         """For each batch of units, a function that runs a request on it. There are none if a
         column is not finite at the point."""
         (program, inputs), size = self.program(order, draws), len(self._units)
-        if (key := (program, draws.count)) not in self._runners:
-            rows = Rows(
-                np.arange(size + 1) * draws.count, np.zeros(size, np.int64), np.zeros(0, np.int32)
-            )
-            cost = np.minimum(self._cost * (1 + draws.count // 64), _MOST_COST)
-            self._runners[key] = Runner(rows, program.program, self._model.graphs, cost=cost)
-        runner, found = self._runners[key], program.at(point.theta, FLOORS[order])
-        for batch, values in draws.batches() if found else ():
-            assert found is not None
+        runner, sheet = self._runner(program, draws.count)
+        if (found := program.at(point.theta, FLOORS[order])) is None:
+            return
+        for batch, values in draws.batches():
             run = partial(
                 runner.run,
                 variables=with_draws(found[1], inputs, values),
                 situations=None if len(batch) == size else batch,
             )
-            yield batch, run, Panel(self._sheet, found[0], draws.count)
+            yield batch, run, sheet, found[0]
 
     def integrate(
         self,
@@ -114,21 +134,29 @@ class Lanes:
         count: int,
         frozen: Floats | None,
         weight: Floats | None = None,
+        early: int = 0,
     ) -> Integral:
-        """Over the first `count` of each unit's draws. With units' weights, the Hessian too."""
+        """Over the first `count` of each unit's draws. With units' weights, the Hessian too.
+
+        early: also measure the part of L that so many draws give.
+        """
         size, free = len(self._units), len(self._model.engine.parameters.free)
-        score = np.zeros((size, free)) if scores else None
-        result = Integral(np.full(size, np.nan), score, np.zeros(size))
-        sums = np.zeros((0 if weight is None else free, padded(free)))
-        for batch, run, panel in self._runs(point, draws, scores + (weight is not None)):
-            panel = replace(
-                panel,
-                draws=count,
-                loglikelihood=result.value,
+        value, dispersion = np.full(size, np.nan), np.zeros(size)
+        score, part = np.zeros((size, free)) if scores else None, np.zeros(size) if early else None
+        squares = 0 if weight is None else 1 + self._alike
+        sums = np.zeros((squares, free, padded(free)))
+        for batch, run, sheet, form in self._runs(point, draws, scores + (weight is not None)):
+            panel = Panel(
+                sheet,
+                form,
+                count,
+                loglikelihood=value,
                 score=None if score is None else score.ravel(),
-                dispersion=result.dispersion,
+                dispersion=dispersion,
                 frozen=None if frozen is None else frozen.ravel(),
                 weight=weight,
+                early=part,
+                early_draws=early,
             )
             request = Request(
                 Mode.PANEL, first=batch.start * draws.count, panel=panel, sums=sums.size
@@ -136,18 +164,30 @@ class Lanes:
             if (own := run(request).by_alternative) is not None:
                 sums += own.reshape(sums.shape)
         if weight is None or score is None:
-            return result
-        half = sums[:, :free]
-        return replace(result, hessian=(half + half.T) / 2 - score.T @ (weight[:, None] * score))
+            return Integral(value, score, dispersion, early=part)
+        half = sums[..., :free]
+        both = (half + half.mT) / 2
+        hessian = both.sum(axis=0) - score.T @ (weight[:, None] * score)
+        return Integral(value, score, dispersion, hessian, -both[0] if self._alike else None)
 
     def integrands(self, point: Point, draws: UnitDraws) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Blocks of log f, each after its units and its draws."""
         count, unused = draws.count, np.empty(len(self._units))
-        for batch, run, panel in self._runs(point, draws, 0):
-            out, panel = np.empty((len(batch), count)), replace(panel, loglikelihood=unused)
+        for batch, run, sheet, form in self._runs(point, draws, 0):
+            if draws.wanted is not None:
+                sheet = _of_some(sheet, draws.wanted)
+            out, panel = np.empty((len(batch), count)), Panel(sheet, form, count, unused)
             run(Request(Mode.PANEL, first=batch.start * count, out=out.ravel(), panel=panel))
             for part in np.array_split(np.arange(len(batch)), 1 + out.size // _BATCH):
                 yield batch.start + part, np.arange(count), out[part]
+
+
+def _of_some(sheet: Sheet, wanted: Bools) -> Sheet:
+    """Without the choices of the other units."""
+    sizes = np.diff(sheet.start)
+    kept = wanted.repeat(sizes)
+    own = {name: getattr(sheet, name)[kept] for name in ("situation", "row", "times")}
+    return replace(sheet, start=starts(sizes * wanted), **own)
 
 
 class Replay:

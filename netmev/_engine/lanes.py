@@ -15,7 +15,7 @@ from .._expressions.evaluate import Inputs, evaluate
 from .._expressions.nodes import ONE, PARAMETERS, ZERO, Node, array, make, rebuild, rewrite, walk
 from .._expressions.program import assemble
 from .._ground.arrays import Floats, Ints, starts
-from .._kernels.panel import Form, Sheet
+from .._kernels.panel import Form, Personal, Sheet
 from .._kernels.runner import situation_costs
 from .._kernels.tables import Level, Program, Variables
 from .._network.pruning import prune
@@ -25,6 +25,7 @@ from .separation import REST, Separator, Unsuited, held, lookups_in, released, w
 from .unrolling import unrolled
 
 _MOST_DOUBLES = 64 << 20  # in the columns
+_KEPT_DOUBLES = 1 << 18
 _MOST_PARTS = 2000  # of the network's terms
 _MOST_COEFFICIENTS = 600  # for a Hessian
 
@@ -79,6 +80,15 @@ class LaneModel:
             open=self.available.astype(np.uint8),
         )
         self._by_row: dict[Node, Node] = {}
+        self._values: dict[Node, Floats] = {}
+
+    def values(self, column: Node) -> Floats:
+        """By row. Those of small data are kept, since each order has a program of its own."""
+        if (found := self._values.get(column)) is None:
+            found = self.engine.scope.values(column, Level.ROW)
+            if len(found) * (1 + len(self._values)) <= _KEPT_DOUBLES:
+                self._values[column] = found
+        return found
 
     def step(self, number: int) -> Node:
         return Node("parameter", (), self.floor.value + 1 + number)
@@ -155,22 +165,24 @@ class LaneProgram:
         if by_variable:
             first.sort(key=lambda entry: entry[1])
         nodes = [*released(outputs), *(x[2] for x in first), *(x[3] for x in second)]
-        self.program = _assemble(personal(nodes), _is_personal if alike else _is_drawn)
+        nodes = personal(nodes)
+        self.program = _assemble(nodes, _is_personal if alike else _is_drawn)
+        of = [*range(len(outputs)), *(x[0] for x in first), *(x[0] + 1 for x in second)]
+        own = Personal(max(min(i + 1, 2) * _is_personal(x) for i, x in zip(of, nodes, strict=True)))
 
         x, self._moving = np.zeros((rows, len(columns))), {}
         for m, column in enumerate(released(list(columns.values()))):
             if column.uses & PARAMETERS:
                 [self._moving[m]] = model.by_row([column])
             else:
-                np.copyto(
-                    x[:, m], model.engine.scope.values(column, Level.ROW), where=model.available
-                )
+                np.copyto(x[:, m], model.values(column), where=model.available)
         if not (np.abs(x) < 1e149).all():
             raise Unsuited  # the other kernels either name the rows, or never take that branch
         self._y, graphs = released([y for _, y in parts]), model.graphs
         plain = graphs.arc_a is None and graphs.arc_b is None and graphs.arc_variable is None
         self.form = Form(
             alike=alike,
+            personal=own,
             is_logit=plain and rest is None and model.sheet.most_nests == 1,
             columns=len(columns),
             coefficients=len(outputs) - 1,
@@ -211,7 +223,7 @@ class LaneProgram:
 
 def with_draws(variables: Variables, nodes: Sequence[Node], values: Floats) -> Variables:
     inputs: Inputs = {node.value: x for node, x in zip(nodes, values, strict=True)}
-    return replace(variables, inputs=inputs)
+    return Variables(variables.value, variables.steady, variables.live, inputs=inputs)
 
 
 def _nonzero(entries: list[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ from .._data.tables import Tables
 from .._expressions.calculus import differentiate
 from .._expressions.evaluate import evaluate
 from .._expressions.nodes import Node, input_nodes, replaced, walk
-from .._ground.arrays import Floats, Ints
+from .._ground.arrays import Bools, Floats, Ints
 from .._ground.errors import InputError, counted, labels
 from .._ground.memory import require_memory
 from .._kernels.tables import Level, Mode, Request
@@ -159,8 +159,11 @@ class Simulator:
         used = walk([*differentiate([utility], draws.__contains__)[0].values(), *terms])
         return not all(map(is_normal, kinds)) or not draws.isdisjoint(used)
 
-    def _probe(self, point: Point, centres: Centres, points: Floats) -> Floats:
-        table = self.table(point, replace(self.unit_draws, centres=centres, points=points))
+    def _probe(
+        self, point: Point, centres: Centres, points: Floats, wanted: Bools | None
+    ) -> Floats:
+        draws = replace(self.unit_draws, centres=centres, points=points, wanted=wanted)
+        table = self.table(point, draws)
         return table.reshape(len(table), points.shape[1], -1).transpose(0, 2, 1)
 
     def settled(self, point: Point) -> "Simulator":
@@ -188,7 +191,9 @@ class Simulator:
 
     def checked(self, point: Point) -> Floats:
         """Each unit's log-likelihood, or an error that says why it has none."""
-        values = self.integrate(point).value
+        return self._checked(point, self.integrate(point).value)
+
+    def _checked(self, point: Point, values: Floats) -> Floats:
         if np.isnan(values).any():
             self._explain(point, np.flatnonzero(np.isnan(values)))
         return values
@@ -253,7 +258,15 @@ class Simulator:
 
     def noise(self, point: Point) -> Noise:
         """From how consecutive batches of the draws differ."""
-        values, count = self.checked(point), self.unit_draws.count // self.lane_count(1)
+        count, first = self.unit_draws.count // self.lane_count(1), None
+        half = (count + 1) // 2
+        if isinstance(self.integral, Lanes) and count > 1:  # one pass gives both halves
+            lanes, early = self.unit_draws.count, self.lane_count(half)
+            found = self.integral.integrate(point, self.unit_draws, False, lanes, None, early=early)
+            assert found.early is not None
+            values, first = self._checked(point, found.value), found.early * count / half
+        else:
+            values = self.checked(point)
         value = float(self.counts @ values)
         if count < 2:
             unknown = np.inf if self.mixing.random else 0.0
@@ -266,9 +279,9 @@ class Simulator:
             for units, draws, probability in self.posterior(point):
                 ratio[units] += probability @ member[draws]
         else:
-            half = (count + 1) // 2
-            with np.errstate(invalid="ignore"):
-                first = np.exp(self.integrate(point, draws=half).value - values)
+            if first is None:
+                with np.errstate(invalid="ignore"):
+                    first = np.exp(self.integrate(point, draws=half).value - values)
             ratio = np.column_stack([first, (count - half * first) / (count - half)])
         noise = noise_of(value, ratio, self.units, self.draws.shared)
         # The log of an unbiased estimate is low by half its relative variance.

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .._ground.arrays import Floats, Ints
+from .._ground.arrays import Bools, Floats, Ints
+from .._kernels import _core
 from .._specification.draws import Sampler
 
 _KEPT_BYTES = 256 << 20  # beyond this, draws are made again on each pass
-_CACHED = 1 << 15  # numbers made at a time
+_KEPT_DRAWS = 1024  # or beyond the room for so many each, if they are quick to make
+_BATCH_BYTES, _LEAST_UNITS = 4 << 20, 16  # of those made again, at a time
+_CACHED = 1 << 15  # numbers that NumPy makes at a time
 
 
 @dataclass(frozen=True)
@@ -42,18 +45,16 @@ class Centres:
                 getattr(taken, name)[others] = x
         return taken
 
-    def move(self, e: Floats) -> tuple[Floats, Floats]:
-        """From e, which is (units, classes, dimensions, draws), to z and its log-weight."""
-        square, skew, tail = e * e, self.skew[..., None], self.tail[..., None]
-        log_weight = 0.5 * np.log(np.square(self.axes).sum(axis=2)).sum(axis=2)[..., None]
-        log_weight = log_weight + 0.5 * square.sum(axis=2)
-        if skew.any() or tail.any():
-            root, cubic = np.sqrt(1 + square), tail * square
-            log_weight += np.log(1 + skew * e / root + 3 * cubic).sum(axis=2)
-            e = e + skew * (root - 1) + cubic * e
-        z = self.axes @ e
-        z += self.mean[..., None]
-        return z, log_weight - 0.5 * np.einsum("ucdr,ucdr->ucr", z, z)
+    def move(self, e: Floats, out: Floats | None = None) -> Floats:
+        """From e, which is (units or 1, dimensions, draws), to z and then its log-weight, as
+        (dimensions + 1, units, classes, draws). Each of those rows in `out` must be contiguous."""
+        units, classes, size = self.mean.shape
+        if out is None:
+            out = np.empty((size + 1, units, classes, e.shape[2]), np.float32)
+        own = e.transpose(1, 0, 2), self.mean, self.axes, self.skew, self.tail
+        e, mean, axes, skew, tail = (np.ascontiguousarray(x, np.float32) for x in own)
+        _core.move_draws(e, mean, axes, skew, tail, out.reshape(size + 1, -1))
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class UnitDraws:
 
     points: (dimensions, draws) standard normals for everyone, in place of the sampler's.
     weighted: give log-weights even without centres, so that one program serves both.
+    wanted: the units whose integrands will be read, if not all.
     """
 
     sampler: Sampler
@@ -69,6 +71,7 @@ class UnitDraws:
     centres: Centres | None = None
     points: Floats | None = None
     weighted: bool = False
+    wanted: Bools | None = None
 
     @property
     def count(self) -> int:
@@ -84,11 +87,13 @@ class UnitDraws:
     def dtype(self) -> Any:
         return self.sampler.dtype if self.centres is None else np.float32
 
-    def values(self, units: Ints, draws: Ints | None = None) -> Floats:
+    def values(self, units: Ints, draws: Ints | None = None, out: Floats | None = None) -> Floats:
         """(rows, units, draws), by default for all draws."""
         draws = np.arange(self.count) if draws is None else draws
-        out = np.empty((self.rows, len(units), len(draws)), self.dtype)
-        step, size = max(1, _CACHED // len(draws)), self.sampler.dimensions
+        if out is None:
+            out = np.empty((self.rows, len(units), len(draws)), self.dtype)
+        step = max(1, _CACHED * (4 if self.sampler.is_quick else 1) // len(draws))
+        size = self.sampler.dimensions
         for low in range(0, len(units), step):
             own, part = units[low : low + step], out[:, low : low + step]
             if self.centres is None:
@@ -101,26 +106,40 @@ class UnitDraws:
     def _write_centred(self, out: Floats, centres: Centres, owners: Ints, draws: Ints) -> None:
         sampler = self.sampler
         r, which = np.divmod(draws, sampler.classes)
-        r, place = np.unique(r, return_inverse=True)
+        r, place = (r, r) if sampler.classes == 1 else np.unique(r, return_inverse=True)
         e = sampler.normals(owners, r) if self.points is None else self.points[None, :, r]
-        z, log_weight = centres.move(e[:, None].astype(np.float32, copy=False))
-        pick = (0, slice(None)) if sampler.classes == 1 and len(r) == len(draws) else (which, place)
+        if sampler.classes == 1:
+            centres.move(e, out)
+        else:
+            z = centres.move(e)[:, :, which, place]
+            out[:-2], out[-2], out[-1] = z[:-1], which, z[-1]
         for d, normal in enumerate(sampler.normal):
-            own = z[:, :, d][:, *pick]
-            out[d] = own if normal else np.clip(ndtr(own), 2.0**-100, 1 - 2.0**-24)
-        out[len(sampler.normal) : -1] = which
-        out[-1] = log_weight[:, *pick]
+            if not normal:
+                np.clip(ndtr(out[d]), 2.0**-100, 1 - 2.0**-24, out=out[d])
 
     def batches(self) -> Iterator[tuple[range, Floats]]:
-        """Runs of units that fit the memory, with their values. The first run's are kept."""
-        size, room = len(self.owner), self._kept.shape[1]
-        for first in range(0, size, room):
+        """Runs of units that fit the memory, with their values. The first run's are kept, and
+        each of the others overwrites the last."""
+        size, kept = len(self.owner), self._kept.shape[1]
+        yield range(kept), self._kept
+        room, memory = min(max(_BATCH_BYTES // self._unit_bytes, _LEAST_UNITS), kept), None
+        for first in range(kept, size, room):
             batch = range(first, min(first + room, size))
-            yield batch, self.values(np.array(batch)) if first else self._kept
+            out = None if memory is None else memory[:, : len(batch)]
+            memory = self.values(np.array(batch), out=out)
+            yield batch, memory
+
+    @property
+    def _unit_bytes(self) -> int:
+        return 4 * self.count * self.rows
 
     @cached_property
     def _kept(self) -> Floats:
-        room = max(1, _KEPT_BYTES // (4 * self.count * self.rows))
+        size = len(self.owner)
+        room = max(1, _KEPT_BYTES // self._unit_bytes)
         if self.dtype == np.float64:  # they are the user's own, and in memory already
-            room = len(self.owner)
-        return self.values(np.arange(min(room, len(self.owner))))
+            room = size
+        elif self.sampler.is_quick and self.points is None:
+            usual = size * _KEPT_DRAWS * self.sampler.classes // self.count
+            room = min(room, max(usual, _BATCH_BYTES // self._unit_bytes, _LEAST_UNITS))
+        return self.values(np.arange(min(room, size)))

@@ -80,7 +80,7 @@ class _Pairs:
 
     def __post_init__(self) -> None:
         rows, _, count = self.values.shape
-        vars(self).update(rows=rows, count=count, dtype=self.values.dtype)
+        vars(self).update(rows=rows, count=count, dtype=self.values.dtype, wanted=None)
 
     def batches(self) -> Iterator[tuple[range, Floats]]:
         yield range(self.values.shape[1]), self.values

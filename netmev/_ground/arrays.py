@@ -42,7 +42,8 @@ def run_sums(values: NDArray[Any], begin: Ints) -> NDArray[Any]:
 
 def dense_if_small(matrix: Any) -> Any:
     """A small sparse matrix costs far more in overhead than in arithmetic."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 20_000 else matrix
+    size = matrix.shape[0] * matrix.shape[1]
+    return matrix if size > 20_000 else matrix.toarray() if size else np.zeros(matrix.shape)
 
 
 def dense_rows(matrix: Any, rows: Ints) -> Floats:

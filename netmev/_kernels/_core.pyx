@@ -3,7 +3,7 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 import numpy as np
@@ -398,6 +398,7 @@ cdef class Problem:
         return flags
 
 
+include "draws.pxi"
 include "factors.pxi"
 include "markets.pxi"
 include "routes.pxi"

@@ -1,6 +1,6 @@
 # Declarations of src_c/netmev.h, which documents them.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 cdef extern from "netmev.h" nogil:
     enum: NM_TILE
@@ -107,7 +107,10 @@ cdef extern from "netmev.h" nogil:
         int64_t rows, most_nests, most_nodes, most_arcs
         const int64_t *row_start
         const uint8_t *open
-        int32_t alike, is_logit, columns, coefficients
+        int32_t alike, personal, is_logit, columns, coefficients
+        const int32_t *cell
+        int64_t cells, early_draws
+        double *early
         const double *x
         nm_program rest
         const double *rest_x
@@ -268,6 +271,24 @@ cdef extern from "netmev.h" nogil:
     ctypedef void (*nm_body)(void *, int, int) noexcept nogil
     ctypedef void (*nm_parallel)(nm_body, void *, int, int) noexcept nogil
 
+    ctypedef struct nm_sobol:
+        int64_t units, count
+        const uint32_t *point
+        const uint32_t *shift
+        float *out
+
+    enum: NM_MOST_CENTRED
+
+    ctypedef struct nm_move:
+        int64_t units, classes, dimensions, count, owners
+        const float *e
+        const float *mean
+        const float *skew
+        const float *tail
+        const float *axes
+        float *out
+        int64_t stride
+
     ctypedef struct nm_kernels:
         const char *name
         int lanes
@@ -275,6 +296,8 @@ cdef extern from "netmev.h" nogil:
         void (*workspace_free)(nm_workspace *) noexcept nogil
         void (*apply)(int, int64_t, double *, const double **, int) noexcept nogil
         void (*normal_quantiles)(int64_t, const double *, float *) noexcept nogil
+        void (*sobol_normals)(const nm_sobol *, int, nm_parallel) noexcept nogil
+        void (*move_draws)(const nm_move *, int, nm_parallel) noexcept nogil
         int (*run)(const nm_job *, int64_t, int64_t, nm_sums *, nm_workspace *) noexcept nogil
         int (*run_split)(
             const nm_job *, int64_t, nm_sums *, nm_workspace **, int, nm_parallel

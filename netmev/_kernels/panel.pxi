@@ -9,7 +9,8 @@ cdef void fill_panel(nm_panel *p, panel) except *:
     p.alternative = ints(sheet.alternative)
 
     p.is_logit, p.columns, p.coefficients = form.is_logit, form.columns, form.coefficients
-    p.alike = form.alike
+    p.alike, p.personal = form.alike, form.personal
+    p.cell, p.cells = ints(sheet.cell), sheet.cells
     if form.rest is not None:
         fill_program(&p.rest, form.rest)
     p.x, p.rest_x, p.y = doubles(form.x), doubles(form.rest_x), doubles(form.y)
@@ -22,5 +23,6 @@ cdef void fill_panel(nm_panel *p, panel) except *:
     p.draws, p.loglikelihood = panel.draws, doubles(panel.loglikelihood)
     p.score, p.dispersion = doubles(panel.score), doubles(panel.dispersion)
     p.frozen, p.weight = doubles(panel.frozen), doubles(panel.weight)
+    p.early, p.early_draws = doubles(panel.early), panel.early_draws
     p.forecast, p.tangents = panel.forecast, panel.tangents
     p.low, p.high, p.by_draw = panel.low, panel.high, doubles(panel.by_draw)

@@ -1,9 +1,16 @@
 """The arrays of the kernels for mixed models. `nm_panel` in src_c/netmev.h has their meanings."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 from .._ground.arrays import Floats, Ints
 from .tables import Program
+
+
+class Personal(IntEnum):
+    NOTHING = 0
+    WEIGHT = 1
+    COEFFICIENTS = 2
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,8 @@ class Sheet:
     row: Ints | None = None
     times: Floats | None = None
     alternative: Ints | None = None
+    cell: Ints | None = None
+    cells: int = 0
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,7 @@ class Form:
     """The utility and the network's terms, as functions of the coefficients."""
 
     alike: bool
+    personal: Personal
     is_logit: bool
     columns: int
     coefficients: int
@@ -54,6 +64,8 @@ class Panel:
     dispersion: Floats | None = None
     frozen: Floats | None = None
     weight: Floats | None = None
+    early: Floats | None = None
+    early_draws: int = 0
     forecast: int = 0
     tangents: int = 0
     low: int = 0

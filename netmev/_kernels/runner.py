@@ -13,7 +13,7 @@ from .._ground.arrays import Floats, Ints
 from . import _core
 from .tables import Cells, Flag, Graphs, Mode, Program, Request, Rows, Schedule, Variables
 
-_TASK_COST = 16_384  # in arcs: enough work to be worth handing to a thread
+TASK_COST = 16_384  # in arcs: enough work to be worth handing to a thread
 _ALONE_COST = 65_536  # a situation below this is never split among threads
 _MAX_CHUNKS = 128
 _SUMS_BYTES = 128 << 20
@@ -64,7 +64,7 @@ def plan(cost: Ints, first: int, max_chunks: int, every: int = 1, grain: int = 1
     """Schedules the situations from `first` on, whose costs are given; or one task in `every`.
     Tasks are cut at multiples of `grain`."""
     alone = cost > max(_ALONE_COST, cost.sum() / 16)
-    before = np.cumsum(np.where(alone, 0, cost)) // _TASK_COST
+    before = np.cumsum(np.where(alone, 0, cost)) // TASK_COST
     before = before[::grain].repeat(grain)[: len(cost)]
     begins = np.ones(len(cost), bool)
     begins[1:] = (before[1:] != before[:-1]) | alone[1:] | alone[:-1]

@@ -113,6 +113,11 @@ class Objective(ABC):
         the sums by alternative; `flows` asks for those by arc too."""
         raise NotImplementedError
 
+    def complete_information(self, x: Floats) -> Floats | None:
+        """Minus the Hessian that EM expects, were each person's class known; if that comes with
+        the Hessian at no cost."""
+        return None
+
     def penalty(self, x: Floats) -> float:
         """What its value lacks of the log-likelihood."""
         return 0.0

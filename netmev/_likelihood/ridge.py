@@ -42,6 +42,10 @@ class Penalised(Derived):
         products, ridge = self.inner.score_products(x, robust, basis), self._ridge
         return products + (np.diag(ridge) if basis is None else basis.T * ridge @ basis)
 
+    def complete_information(self, x: Floats) -> Floats | None:
+        own = self.inner.complete_information(x)
+        return None if own is None else own + np.diag(self._ridge)
+
     def thinned(self, every: int) -> Objective | None:
         inner = self.inner.thinned(every)
         return inner and Penalised(inner, self._ridge / every)

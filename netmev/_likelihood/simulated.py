@@ -94,9 +94,8 @@ class SimulatedLikelihood(Derived):
         if point is not None:
             integral = simulator.integrate(point, True, self.draws, self.frozen, hessian)
             if hessian and point.lifted:  # that floor is too high for the value and the scores
-                integral = replace(
-                    simulator.integrate(point, True, self.draws), hessian=integral.hessian
-                )
+                exact = simulator.integrate(point, True, self.draws)
+                integral = replace(exact, hessian=integral.hessian, complete=integral.complete)
             if integral.score is not None and np.isfinite(integral.value).all():
                 found = integral, integral.score
         self._last = x.copy(), own, found
@@ -130,6 +129,12 @@ class SimulatedLikelihood(Derived):
             return sums.T @ sums
         return scores.T @ (scores * (units.count * units.weight ** (1 + robust))[:, None])
 
+    def complete_information(self, x: Floats) -> Floats | None:
+        if self.simulator.mixing.random or self._hessian_cost != "quick" or self.frozen is not None:
+            return None
+        integral = self.integral(x, hessian=True)[0]
+        return None if integral is None else integral.complete
+
     def _gradient(self, x: Floats) -> Floats:
         return self.simulator.counts @ self.integral(x)[1]
 
@@ -137,7 +142,8 @@ class SimulatedLikelihood(Derived):
         exact = mode == Mode.HESSIAN and self.frozen is None and self._hessian_cost != "differences"
         if (integral := self.integral(x, exact)[0]) is None:
             return undefined(len(x), mode)
-        value, gradient = float(self.simulator.counts @ integral.value), self._gradient(x)
+        counts = self.simulator.counts
+        value, gradient = float(counts @ integral.value), counts @ integral.score
         if mode != Mode.HESSIAN:
             return value, gradient, np.zeros((0, 0))
         return (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -124,7 +124,32 @@ class Sampler:
         points = qmc.Sobol(size, bits=32, rng=draws.seed).random_base2(
             (draws.count - 1).bit_length()
         )
-        return (points.T * 2.0**32).astype(np.uint32)
+        return (points.T * 2.0**32).astype(np.uint32, order="C")
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether the kernels make all of them, in a small part of the time that they take to
+        use them."""
+        return self._is_net and all(self.normal)
+
+    @property
+    def _is_net(self) -> bool:
+        return self._base is not None and self._draws.kind == "sobol"
+
+    @cached_property
+    def _seeded(self) -> Hashes:
+        return mix(self._keys + mix(np.full(1, self._draws.seed, np.uint64)))
+
+    def _key(self, d: int, persons: Ints) -> Hashes:
+        return mix(self._seeded[persons] + np.uint64(d + 1))
+
+    def _write_normals(self, d: int, persons: Ints, r: Ints, out: Floats) -> None:
+        """In single precision. `r` is the same for all persons, or has a row for each."""
+        if self._base is not None and self._is_net and r.ndim == 1:
+            shift = (self._key(d, persons) >> np.uint64(32)).astype(np.uint32)
+            _core.sobol_normals(self._base[d].take(r), shift, out)
+        else:
+            _core.normal_quantiles(self._uniforms(d, persons, r).ravel(), out.reshape(-1))
 
     def _uniforms(self, d: int, persons: Ints, r: Ints) -> Floats:
         draws = self._draws
@@ -133,9 +158,7 @@ class Sampler:
         if not draws.scramble:
             index = _HALTON_SKIP + self._ranks[persons][:, None] * draws.count + r
             return _radical_inverse(index, _PRIMES[d])
-        key = mix(
-            mix(self._keys[persons] + mix(np.full(1, draws.seed, np.uint64))) + np.uint64(d + 1)
-        )[:, None]
+        key = self._key(d, persons)[:, None]
         if draws.kind == "pseudo":
             return _unit(mix(key + mix(r.astype(np.uint64) + np.uint64(1))))
         if draws.kind == "mlhs":
@@ -156,20 +179,20 @@ class Sampler:
         """(persons, dimensions, draws): the draws as standard normals, whatever their kind."""
         out = np.empty((len(self.normal), len(persons), len(r)), np.float32)
         for d, row in enumerate(out):
-            _core.normal_quantiles(self._uniforms(d, persons, r).ravel(), row.reshape(-1))
+            self._write_normals(d, persons, r, row)
         return out.transpose(1, 0, 2)
 
     def write(self, out: list[Floats], persons: Ints, draws: Ints) -> None:
         """`values`, into a contiguous array for each dimension."""
         r, which = np.divmod(draws, self.classes)
         for d, normal in enumerate(self.normal):
-            u = self._uniforms(d, persons, r)
             if self.dtype == np.float64:
+                u = self._uniforms(d, persons, r)
                 out[d][:] = ndtri(u) if normal else u
             elif normal:
-                _core.normal_quantiles(u.ravel(), out[d].reshape(-1))
+                self._write_normals(d, persons, r, out[d])
             else:
-                out[d][:] = np.minimum(u, 1 - 2.0**-24)
+                out[d][:] = np.minimum(self._uniforms(d, persons, r), 1 - 2.0**-24)
         for row in out[len(self.normal) :]:
             row[:] = which
 

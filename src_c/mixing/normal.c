@@ -27,7 +27,8 @@ INLINE vec tail_quantile(vec p)
          2.04426310338993978564e-15}};
     vec r = -vlog(p);
     for (int i = 0; i < LANES; i++) r[i] = sqrt(r[i]);
-    return pick(r <= 5.0, ratio_at(near, r - 1.6), ratio_at(far, r - 5.0));
+    const vec z = ratio_at(near, r - 1.6), beyond = pick(r <= 5.0, splat(0), splat(1));
+    return RARELY(nonzero_lanes(beyond)) ? pick(r <= 5.0, z, ratio_at(far, r - 5.0)) : z;
 }
 
 static void normal_quantiles(int64_t n, const double *u, float *out)
@@ -42,14 +43,23 @@ static void normal_quantiles(int64_t n, const double *u, float *out)
     for (int64_t first = 0; first < n; first += NM_TILE, u += NM_TILE, out += NM_TILE) {
         const int count = (int)MIN(NM_TILE, n - first);
         double z[NM_TILE + LANES], tail[NM_TILE + LANES];
-        int place[NM_TILE], tails = 0;
+        int place[NM_TILE + LANES], tails = 0;
         memcpy(z, u, (size_t)count * sizeof *z);
         pad(z, count, 0.5);
         for (int i = 0; i < count; i += LANES) {
             const vec q = load(z + i) - 0.5;
             store(z + i, q * ratio_at(center, 0.180625 - q * q));
+#if LANES == 8
+            const __mmask8 far = _mm512_cmp_pd_mask(vabs(q), splat(0.425), _CMP_GT_OQ);
+            const __m256i index =
+                _mm256_add_epi32(_mm256_set1_epi32(i), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+            _mm256_storeu_si256((__m256i *)(place + tails), _mm256_maskz_compress_epi32(far, index));
+            tails += __builtin_popcount(far);
+#endif
         }
+#if LANES != 8
         for (int i = 0; i < count; i++) place[tails] = i, tails += fabs(u[i] - 0.5) > 0.425;
+#endif
         for (int i = 0; i < tails; i++) tail[i] = MIN(u[place[i]], 1 - u[place[i]]);
         pad(tail, tails, 0.01);
         for (int i = 0; i < tails; i += LANES) store(tail + i, tail_quantile(load(tail + i)));

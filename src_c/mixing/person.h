@@ -50,6 +50,9 @@ typedef struct {
     } response[2];       /* by node, of V and F; and their derivatives in a parameter */
     double *hessian;     /* the person's own, from a running shift */
     double *totals;      /* the job's sums: a Hessian, or forecasts by alternative */
+
+    vec *cell, *moments; /* classes alone: a record for each distinct choice; sums over persons */
+    uint8_t *solved;     /* by cell */
 } person;
 
 INLINE int64_t pairs_of(int64_t n) { return n * (n + 1) / 2; }
