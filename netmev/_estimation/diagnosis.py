@@ -15,6 +15,7 @@ from .search import Outcome, Search
 _FLOOR = 1e-2
 _MANY = 300  # parameters
 _LOST = 50  # iterations, after which a search that goes on may be running away
+_STEEP = 50  # twice the loss that the Hessian predicts over a doubling
 _INVOLVED = 1e-4  # a parameter's part in a flat direction
 _NEAR = (
     3e-3  # columns that differ by less of their variation may be copies, such as prices in cents
@@ -222,6 +223,11 @@ def _runaways(search: Search, outcome: Outcome, direction: Floats) -> dict[int, 
         & np.isinf(limit)
         & (np.abs(x) > 3 * search.unit)
     )
-    if not outward.any() or _change(search, outcome, step) < -1e-4 * search.mean_weight:
+    # A likelihood that levels off has next to no curvature left along the way.
+    if not outward.any() or (
+        search.dense and step @ outcome.point.curvature @ step > _STEEP * search.mean_weight
+    ):
+        return {}
+    if _change(search, outcome, step) < -1e-4 * search.mean_weight:
         return {}
     return {int(i): float(np.sign(step[i])) for i in np.flatnonzero(outward)}
