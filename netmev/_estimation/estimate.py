@@ -15,6 +15,7 @@ from .._likelihood.linearisation import reusing_memory
 from .._likelihood.objective import Objective
 from .._likelihood.ridge import penalised
 from .adaptive import AdaptiveSearch
+from .blend import Blend
 from .centred import SAME_MAXIMUM, maximise_centred
 from .diagnosis import Diagnosis
 from .em import Recursion
@@ -208,6 +209,8 @@ def _polish(search: Search, point: Iterate | None = None) -> Found:
     """Secant steps first, unless the search has already gone over to the Hessian."""
     point = point or search.at(search.best_x)
     point = _straighten(search, point) or point
+    if not search.exact and (blend := Blend.at(search, point.x)):
+        point = blend.climb()
     if not search.exact:
         enough = 0.3 if search.traits.quick_hessian else 1e-9
         x = newton(search, point, enough=enough * search.mean_weight).point.x

@@ -10,9 +10,10 @@ from scipy.linalg import solve_triangular
 
 from .._ground.arrays import Floats
 from .._specification.expansion import cholesky_name
+from .blend import Blend
 from .diagnosis import Diagnosis
 from .newton import newton
-from .search import Iterate, Search
+from .search import Iterate, Outcome, Search
 
 SMALL_MODEL = 50  # parameters: beyond it, further starts are the user's to ask for
 _ROUND = 6  # iterations
@@ -82,12 +83,15 @@ def _guesses(search: Search, best: Floats) -> Iterator[Floats]:
     ]
     shares = places(f"class[{k}]" for k in mixing.classes)
     width = constraints.upper - constraints.lower
+    # EM steps find their way from farther off, and from nearby they all go the same way.
+    blended = mixing.classes and not mixing.random and search.traits.quick_hessian
+    reaches = (0.3, 1.3) if blended else (0.2, 0.6)
     while True:
         x, noise = centre.copy(), random.standard_normal(len(start))
-        reach = random.uniform(0.2, 0.6)
+        reach = random.uniform(*reaches)
         for own, factor in zip(by_class, factors, strict=True):
             x[own] *= np.exp(random.normal(0, 0.5) + random.normal(0, 0.2, len(own)))
-            x[own] += reach * solve_triangular(factor, noise[own], lower=True, trans="T")
+            x[own] += reach * solve_triangular(factor, noise[own], 1, True, check_finite=False)
         x[shares] += noise[shares]
         for own in columns:
             x[own] = random.choice([-2, 2]) * start[own] + 0.1 * size[own] * noise[own]
@@ -118,22 +122,35 @@ def race(
         near = (np.abs(gap) < 0.1 * search.size(x)).all()
         return bool(near and abs(gap @ known.curvature @ gap) < search.mean_weight)
 
-    runs = [search.trial(search.likelihood, _MOST_ITERATIONS) for _ in starts]
-    points = [run.at(x) for run, x in zip(runs, starts, strict=True)]
-    going, ended = [(run, x) for run, x in zip(runs, points, strict=True) if x.finite], []
+    def advance(run: Search, point: Iterate) -> Outcome:
+        caution = 1.0
+        if (blend := blends[run]) and not blend.is_near:
+            point, caution = blend.climb(), 0.01
+            if not blend.is_near:
+                return Outcome(point, False, 0 * point.x)
+        # Far off, the scores' outer product is a cheaper guide than the Hessian, and as good.
+        elif run.iterations and search.traits.quick_hessian and not run.exact:
+            run.exact = True
+            point = run.at(point.x)
+        enough = max(_ROUGH, search.traits.stalled_gain) * search.mean_weight
+        outcome = newton(run, point, None, enough, caution, arrived if known else None)
+        if known and outcome.stationary and arrived(outcome.point.x + outcome.step):
+            return replace(outcome, point=known)
+        return outcome
+
+    blends: dict[Search, Blend | None] = {}
+    going, ended = [], []
+    for x in starts:
+        run = search.trial(search.likelihood, _MOST_ITERATIONS)
+        blends[run] = blend = Blend.at(run, x)
+        if (point := blend.point if blend else run.at(x)).finite:
+            going.append((run, point))
     budget = min(_MOST_ITERATIONS, search.max_iterations)
     for limit in range(_ROUND, budget + _ROUND, _ROUND) if prune else [budget]:
         advanced = []
         for run, point in going:
-            # Far off, the scores' outer product is a cheaper guide than the Hessian, and as good.
-            if limit > _ROUND and search.traits.quick_hessian and not run.exact:
-                run.exact = True
-                point = run.at(point.x)
             run.max_iterations = min(limit, budget)
-            enough = max(_ROUGH, search.traits.stalled_gain) * search.mean_weight
-            outcome = newton(run, point, enough=enough, arrived=arrived if known else None)
-            if known and outcome.stationary and arrived(outcome.point.x + outcome.step):
-                outcome = replace(outcome, point=known)
+            outcome = advance(run, point)
             search.offer(outcome.point, "other starts")
             if outcome.stationary:
                 ended.append(outcome.point)
