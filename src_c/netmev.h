@@ -202,7 +202,7 @@ typedef struct {
     int32_t personal;         /* an nm_personal */
     const int32_t *cell;      /* (choices), or NULL: if `alike`, equal choices are solved once */
     int64_t cells;
-    int32_t is_logit;         /* no situation has a network or a rest */
+    int32_t is_logit; /* no situation has a network or a rest */
 
     int32_t columns, coefficients; /* the utility has the first `columns` coefficients */
     const double *x;               /* (rows, columns) */

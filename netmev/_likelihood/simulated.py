@@ -16,11 +16,13 @@ from .._ground.arrays import Floats, Ints
 from .._ground.errors import InputError
 from .._kernels.tables import Mode
 from .._specification.distributions import CensoredNormal
-from .._specification.draws import Draws
+from .._specification.draws import Draws, is_randomised
 from .._specification.mixing import Mixing
 from .exact import ExactLikelihood
 from .objective import Derived, Description, Traits, undefined
 from .parts import Parts
+
+_ROUGH_DRAWS = 256
 
 
 class SimulatedLikelihood(Derived):
@@ -71,6 +73,14 @@ class SimulatedLikelihood(Derived):
                 " each choice. Use method='trust-constr'."
             )
         return self.parts()
+
+    def rough(self) -> "SimulatedLikelihood | None":
+        own = self.simulator
+        plain = own.mixing.random and not own.mixing.centred and is_randomised(own.draws)
+        if not (plain and self.traits.quick_hessian and own.draws.count >= 8 * _ROUGH_DRAWS):
+            return None
+        fewer = own.with_draws(replace(own.draws, count=_ROUGH_DRAWS), None)
+        return self.but(simulator=fewer, start_value=-np.inf, traits=self.traits)
 
     def point(self, x: Floats) -> Point:
         return self.engine.point(self.parameters.whole(x))

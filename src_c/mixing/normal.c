@@ -53,7 +53,8 @@ static void normal_quantiles(int64_t n, const double *u, float *out)
             const __mmask8 far = _mm512_cmp_pd_mask(vabs(q), splat(0.425), _CMP_GT_OQ);
             const __m256i index =
                 _mm256_add_epi32(_mm256_set1_epi32(i), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
-            _mm256_storeu_si256((__m256i *)(place + tails), _mm256_maskz_compress_epi32(far, index));
+            _mm256_storeu_si256((__m256i *)(place + tails),
+                                _mm256_maskz_compress_epi32(far, index));
             tails += __builtin_popcount(far);
 #endif
         }

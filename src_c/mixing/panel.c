@@ -123,7 +123,8 @@ INLINE void add_seconds(SIZED, int count, const vec *f, const vec *by_z, int64_t
         if (!(second[0] < 0 ? f : by_z)) continue;
         fill_lanes(p, vectors, term, output[i], count);
         hessian[second[1] * stride + second[2]] +=
-            (second[1] == second[2] ? 1 : 2) * dot(second[0] < 0 ? f : by_z + second[0] * step, term);
+            (second[1] == second[2] ? 1 : 2) *
+            dot(second[0] < 0 ? f : by_z + second[0] * step, term);
     }
 }
 

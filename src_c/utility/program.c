@@ -10,6 +10,7 @@ static const double *read_column(const nm_job *job, int column, int64_t index, i
     if (level == NM_BY_ROW) return x + rows->row_start[index] + first;
     if (level == NM_BY_DRAW) {
         const float *draw = (const float *)x + (rows->row_start[index] + first - job->from);
+        for (int i = 0; i < count; i += 16) prefetch(draw + i, 1024);
         for (int i = 0; i < count; i++) out[i] = draw[i];
         return out;
     }
