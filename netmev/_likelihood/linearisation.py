@@ -155,14 +155,16 @@ class SolvedSituations(Linearisation):
         self, result: Of, moves: Floats | None, shifts: Floats | None, logsums: bool = False
     ) -> Floats:
         """The kernels' result, or the situations' logsums, one vector of directions at a time."""
-        engine, lanes, variables = self._engine, _core.lanes(), self._engine.variables
+        engine, widest, variables = self._engine, _core.lanes(), self._engine.variables
         count = next(x for x in (moves, shifts) if x is not None).shape[1]
         moves = None if moves is None else variables.along(self._point, moves)
         summed = 0 if result == Of.CELLS else self._size + (result == Of.GRADIENT) * variables.live
         listed = len(engine.layout) if logsums else len(self._cells.row)
         found = np.empty((summed or listed, count))
-        for first in range(0, count, lanes):
-            own = slice(first, min(first + lanes, count))
+        for first in range(0, count, widest):
+            own, lanes = slice(first, min(first + widest, count)), widest
+            while self._linear.kept is not None and lanes > 2 and 2 * (own.stop - first) <= lanes:
+                lanes //= 2  # a processor with one instruction set has the narrower ones too
             out = np.empty(0 if summed else (len(self._cells.row) + listed) * lanes)
             request = replace(
                 self._request,
@@ -171,6 +173,7 @@ class SolvedSituations(Linearisation):
                 out=out if len(out) else None,
                 d_logsum=out[-listed * lanes :] if logsums else None,
                 sums=summed * lanes,
+                last=lanes,
             )
             sums = engine.run(request, self._point).by_alternative
             if sums is None:

@@ -134,8 +134,20 @@ static int begin(situation *s, const nm_job *job, int64_t last, nm_workspace **w
     return 1;
 }
 
+/* A product may ask for fewer lanes, `to` of them, since an empty lane costs as much memory as a
+ * full one. Every instruction set reads the same kept solutions. NULL if this one serves. */
+static const nm_kernels *narrower(const nm_job *job)
+{
+    if (job->mode != NM_PRODUCT || job->to >= LANES) return NULL;
+    const nm_kernels *kernels;
+    for (int i = 0; (kernels = nm_supported_kernels(i)) && kernels->lanes != job->to; i++) continue;
+    return kernels;
+}
+
 static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm_workspace *ws)
 {
+    const nm_kernels *other = narrower(job);
+    if (other) return other->run(job, first, last, sums, ws);
     situation s;
     if (!begin(&s, job, last, &ws, 1)) return NM_NO_MEMORY;
     if (job->mode == NM_OUTPUT) write_output(job, ws, first, last);
@@ -153,6 +165,8 @@ static int run(const nm_job *job, int64_t first, int64_t last, nm_sums *sums, nm
 static int run_split(const nm_job *job, int64_t index, nm_sums *sums, nm_workspace **ws,
                      int threads, nm_parallel parallel)
 {
+    const nm_kernels *other = narrower(job);
+    if (other) return other->run_split(job, index, sums, ws, threads, parallel);
     situation s;
     int flags = 0;
     if (job->mode == NM_PANEL || job->mode == NM_OUTPUT)
