@@ -93,6 +93,8 @@ def _fit(parser: ArgumentParser) -> None:
     add("--report", action="append", default=[], metavar="FILE", help=report)
     add("--checkpoint", metavar="FILE", help="keep the best point here, and resume from it")
     add("--std-errors", choices=["hessian", "robust", "bhhh", "unadjusted"])
+    leading = "with over 4,000 parameters, save only the summary's standard errors"
+    add("--leading-errors", action="store_true", help=leading)
     add("--method", help="the estimator, instead of the model file's")
     add("--starts", type=int, metavar="N", help="how many starting points to follow")
     add("--max-iterations", type=int, metavar="N", help="instead of the model file's")

@@ -56,7 +56,7 @@ def fit(arguments: Namespace) -> Exit:
         if interrupted and out.is_file():  # an unfinished fit does not replace a finished one
             names = (out.with_stem(f"{out.stem}.interrupted{i or ''}") for i in count())
             out = next(name for name in names if not name.exists())
-        result.save(out, notes(job.data, path, out))
+        result.save(out, notes(job.data, path, out), all_errors=not arguments.leading_errors)
         if interrupted or not arguments.quiet:
             say(f"saved {out}")
     for report in () if interrupted else arguments.report:

@@ -1,6 +1,7 @@
 """Outer products of the choices' scores, for the robust and BHHH covariances."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,9 @@ from scipy import sparse
 from .._engine.engine import Engine
 from .._ground.arrays import Floats, Ints
 from .._ground.memory import require_memory
+
+_WIDE = 1000  # parameters
+_SCATTER, _CALLS = 400, 1e6  # in multiplications: adding to one scattered entry, and NumPy's calls
 
 
 def choice_products(engine: Engine, term: Ints, scores: Floats, robust: bool) -> Floats:
@@ -49,5 +53,24 @@ def score_products(
     root, result = np.sqrt(np.bincount(cell, weight)), np.zeros((size, size))
     for cells, scores in blocks:
         scores *= root[cells, None]
-        result += scores.T @ scores
+        if basis is None and size > _WIDE:
+            assert engine.cells is not None
+            situation = np.searchsorted(engine.cells.start, np.arange(len(root))[cells], "right")
+            scores = _add_narrow_runs(result, scores, situation)
+        if len(scores):
+            result += scores.T @ scores
     return result
+
+
+def _add_narrow_runs(result: Floats, scores: Floats, situation: Ints) -> Floats:
+    """A situation's scores are zero in the constants of all that it does not offer. Where that
+    pays, this adds their products in the other columns alone. Returns the rows that are left."""
+    edges = np.flatnonzero(np.diff(situation, prepend=-1, append=-1))
+    left, flat = np.ones(len(scores), bool), result.ravel()
+    for first, last in pairwise(edges.tolist()):
+        used, rows = np.flatnonzero(scores[first:last].any(axis=0)), last - first
+        if (rows + _SCATTER) * len(used) ** 2 + _CALLS < rows * len(result) ** 2:
+            own = scores[first:last].take(used, axis=1)
+            flat[(used[:, None] * len(result) + used).ravel()] += (own.T @ own).ravel()
+            left[first:last] = False
+    return scores if left.all() else scores[left]

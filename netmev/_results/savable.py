@@ -21,17 +21,23 @@ class Savable:
         """What was saved with it, if it comes from `load`."""
         return copy.deepcopy(dict(self._notes))
 
-    def save(self, path: PathLike, notes: Mapping[str, Any] | None = None) -> None:
+    def save(
+        self, path: PathLike, notes: Mapping[str, Any] | None = None, *, all_errors: bool = True
+    ) -> None:
         """Writes one JSON file, from which `load` restores this object without the data.
 
         notes: text, numbers, lists and mappings of your own, which come back as `notes`. By
             default, those that it was loaded with.
+        all_errors: False keeps a fit of over 4,000 free parameters quick to save, and its file
+            small. It then has standard errors only for those that `summary` shows. Anything
+            else is saved in full either way.
         """
         require_type(notes, Mapping | None, "notes", "a mapping")
+        require_type(all_errors, bool, "all_errors", "True or False")
         plain = _plain(self._notes if notes is None else notes, "notes", 0)
         from .._storage.saving import save
 
-        save(self, path, plain)
+        save(self, path, plain, all_errors)
 
 
 def restore_notes(result: Savable, notes: Mapping[str, Any]) -> None:

@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import blas, lapack
 
 from .._estimation.diagnosis import diagnose
 from .._estimation.estimate import MOST_DENSE, Estimate, require_room
@@ -218,16 +219,42 @@ def _partial_root(estimate: Estimate, asked: Bools, kind: str) -> tuple[Floats, 
     return root, lost
 
 
+def _triangular_root(root: Floats, products: Floats, robust: bool) -> Floats | None:
+    """root F, where F F' is the products or their inverse; None unless they are far from singular.
+    F is upper triangular, as the Hessian's root mostly is, so half of a file's entries are zero."""
+    order = slice(None, None, -1 if robust else 1)
+    factor, failed = lapack.dpotrf(products[order, order], clean=True)
+    if (
+        failed
+        or not len(factor)
+        or lapack.dpocon(factor, np.abs(products).sum(axis=0).max())[0] < 1e-8
+    ):
+        return None
+    upper = factor.T[order, order] if robust else lapack.dtrtri(factor)[0]
+    return blas.dtrmm(1, upper, root, side=1)
+
+
+def _spectral_root(root: Floats, products: Floats, robust: bool) -> tuple[Floats, Bools]:
+    """The same where there may be fewer independent units than parameters; and the parameters on
+    which the products are then silent."""
+    values, vectors = np.linalg.eigh(products)
+    basis, known = root @ vectors, values > 1e-10 * values.max(initial=0)
+    lost = np.linalg.norm(basis[:, ~known], axis=1) > 1e-4 * np.linalg.norm(basis, axis=1)
+    return basis[:, known] * values[known] ** (0.5 if robust else -0.5), lost
+
+
 def _root(likelihood: Objective, x: Floats, root: Floats, kind: str) -> tuple[Floats, Bools]:
     """L, from the Hessian's own `root`; and the parameters on which this kind is silent."""
     lost = np.zeros(len(x), bool)
     if kind != "hessian":
         # In the basis `root` the curvature is the identity, so the scores' products are near it.
-        values, vectors = np.linalg.eigh(likelihood.score_products(x, kind == "robust", root))
-        basis, known = root @ vectors, values > 1e-10 * values.max(initial=0)
-        root = basis[:, known] * values[known] ** (0.5 if kind == "robust" else -0.5)
-        # There are fewer independent units than parameters.
-        lost = np.linalg.norm(basis[:, ~known], axis=1) > 1e-4 * np.linalg.norm(basis, axis=1)
+        robust, quick = kind == "robust", None
+        if len(x) > MOST_DENSE:  # so many scores are sparse, until they are put in that basis
+            products = root.T @ likelihood.score_products(x, robust) @ root
+            quick = _triangular_root(root, products, robust)
+        else:
+            products = likelihood.score_products(x, robust, root)
+        root, lost = _spectral_root(root, products, robust) if quick is None else (quick, lost)
     noise = None if kind == "robust" else likelihood.variance_from_constants(x)
     if noise is not None:  # it is uncorrelated with the scores, so the variances add
         root = root @ np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ noise @ root)

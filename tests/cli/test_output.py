@@ -55,3 +55,15 @@ def test_labels_stay_text_across_pieces(tmp_path, suffix):
     assert nm.read_table(path).label.tolist() == list(map(str, labels))
     if suffix == "xlsx":
         assert openpyxl.load_workbook(path).active["A4"].data_type == "s"
+
+
+def test_a_large_fit_can_be_saved_with_its_leading_errors_alone(netmev, survey, monkeypatch):
+    for module in "_estimation.estimate", "_results.uncertainty":
+        monkeypatch.setattr(f"netmev.{module}.MOST_DENSE", 0)
+    monkeypatch.setattr("netmev._estimation.estimate._MANY", 0)
+    monkeypatch.setattr("netmev._results.uncertainty._MOST_LEADING", 0)
+    netmev("fit m.toml -o all.json")
+    netmev("fit m.toml -o few.json --leading-errors")
+    whole, few = nm.load("all.json").std_errors(), nm.load("few.json").std_errors()
+    assert whole.b > 0
+    assert few.empty

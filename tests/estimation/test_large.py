@@ -90,6 +90,43 @@ def test_the_whole_covariance_is_given_where_memory_allows(world, tmp_path):
             assert_allclose(loaded.std_errors(kind), errors, 1e-3)
 
 
+@pytest.mark.parametrize("completed", [False, True])
+def test_a_fit_can_be_saved_with_its_leading_errors_alone(world, tmp_path, completed):
+    model, data = with_constants(world, reference=0), world.data()
+    dense = model.fit(data)
+    with as_if_large(room=True):
+        fit = model.fit(data)
+        if completed:
+            fit.std_errors()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delattr("netmev._results.uncertainty._with_dense_diagnosis")
+            fit.save(tmp_path / "fit.json", all_errors=False)
+        loaded = nm.load(tmp_path / "fit.json")
+        found = {kind: loaded.covariance(kind) for kind in ("hessian", "robust")}
+        assert loaded.std_errors(of="c[7]").isna().all()
+        with pytest.raises(nm.InputError, match="'hessian' or 'robust'"):
+            loaded.std_errors("bhhh")
+    for kind, covariance in found.items():
+        assert_allclose(covariance, dense.covariance(kind, of=NAMED), 1e-3)
+    assert_allclose(loaded.shares(data), dense.shares(data), 1e-4)
+    dense.save(tmp_path / "small.json", all_errors=False)
+    assert nm.load(tmp_path / "small.json").std_errors("bhhh").equals(dense.std_errors("bhhh"))
+    with pytest.raises(nm.InputError, match="all_errors"):
+        dense.save(tmp_path / "small.json", all_errors="no")
+
+
+@pytest.mark.parametrize("calls", [0, 70_000])
+def test_scores_are_multiplied_in_the_columns_that_a_situation_uses(world, monkeypatch, calls):
+    likelihood = with_constants(world, reference=0).bind(world.data())._objective
+    x = likelihood.start + 0.1
+    scores = likelihood.terms(x, True)[1]
+    for name, value in {"_WIDE": 0, "_SCATTER": 0, "_CALLS": calls}.items():
+        monkeypatch.setattr(f"netmev._likelihood.scores.{name}", value)
+    monkeypatch.setattr("netmev._likelihood.exact._SCORE_BLOCK", 10_000)
+    expected = scores.T * likelihood.term_weights @ scores
+    assert_allclose(likelihood.score_products(x, False), expected, 1e-9, 1e-9)
+
+
 def test_a_kind_that_memory_cannot_hold_leaves_the_others_whole(world, tmp_path, monkeypatch):
     def refuse(*_):
         raise TooLarge
