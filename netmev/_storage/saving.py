@@ -67,7 +67,7 @@ def _leading_root(record: Record, kind: str) -> tuple[Floats, Bools]:
     """Of the leading parameters alone, even if the whole is known by now."""
     whole, unknown = record.uncertainty.root(kind)
     places = leading(record.params.index, record.fixed)
-    own = np.linalg.qr(whole[places].T, mode="r").T
+    own = np.linalg.qr(whole[places].T).R.T
     root, lost = np.zeros((len(whole), own.shape[1])), ~record.fixed & ~record.pinned
     root[places], lost[places] = own, unknown[places]
     return root, lost
