@@ -30,6 +30,7 @@ class Blend:
     damping: float
     share: float = 1.0
     is_near: bool = False  # or else it can get no further
+    top: float = np.nan  # if it is near a maximum: the value that it expects there
 
     @classmethod
     def at(cls, search: Search, x: Floats) -> "Blend | None":
@@ -76,7 +77,7 @@ class Blend:
             return False
         gain = float(step @ (point.gradient - blend @ step / 2))
         if gain < _NEAR * search.mean_weight:
-            self.is_near = True
+            self.is_near, self.top = True, point.value + gain
             return True
 
         x = constraints.project(point.x + step, search.unit)

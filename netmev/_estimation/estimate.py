@@ -142,10 +142,10 @@ def _try_other_starts(
     """The best maximum, where each run that was followed ended, and the number of starts."""
     if count == 1 or not len(first.point.x):
         return first, [], 1
-    others = scatter(search, first.point.x, count - 1)
     if isinstance(search.likelihood, Sheared):
         driver = None
     if driver and noisy:
+        others = scatter(search, first.point.x, count - 1)
         runs = (driver(search.trial(search.likelihood, search.max_iterations), x) for x in others)
         found = [first, *(end for end in runs if end.ending == "converged")]
         return max(found, key=lambda x: x.value), [x.value for x in found], 1 + len(others)
@@ -153,7 +153,8 @@ def _try_other_starts(
     # Mixed likelihoods can have maxima within a standard error of each other.
     is_peak = first.ending == "converged" and search.traits.products and search.dense
     known = first.point if is_peak else None
-    best, ends, beaten = first, race(search, others, prune, known), np.inf
+    ends, tried = race(search, first.point.x, count - 1, prune, known)
+    best, beaten = first, np.inf
     if search.traits.stalled_gain > 1e-3:  # on kinks, the last digits take hundreds of steps
         search.slack = search.traits.stalled_gain / 10
     values = np.array([point.value for point in ends])
@@ -168,7 +169,7 @@ def _try_other_starts(
                 break
             beaten = point.value - SAME * search.mean_weight
     own = [first.value] if first.ending == "converged" or best is first else []
-    return best, own + values.tolist(), 1 + len(others)
+    return best, own + values.tolist(), 1 + tried
 
 
 def _straighten(search: Search, point: Iterate) -> Iterate | None:

@@ -42,13 +42,16 @@ def default_count(search: Search, diagnosis: Diagnosis) -> int:
 
 def scatter(search: Search, best: Floats, count: int) -> list[Floats]:
     """Up to `count` feasible starts, the same ones on every run."""
-    constraints = search.constraints
-    inside = (
-        constraints.project(np.clip(x, constraints.lower, constraints.upper), search.unit)
-        for x in islice(_guesses(search, best), 10 * count)
-    )
-    usable = (x for x in inside if x is not None and np.isfinite(search.likelihood.value(x)))
+    usable = (x for x in _feasible(search, best, count) if np.isfinite(search.likelihood.value(x)))
     return list(islice(usable, count))
+
+
+def _feasible(search: Search, best: Floats, count: int) -> Iterator[Floats]:
+    """Enough to find `count` at which the likelihood is defined."""
+    own = search.constraints
+    for x in islice(_guesses(search, best), 10 * count):
+        if (inside := own.project(np.clip(x, own.lower, own.upper), search.unit)) is not None:
+            yield inside
 
 
 def _guesses(search: Search, best: Floats) -> Iterator[Floats]:
@@ -110,10 +113,11 @@ def _guesses(search: Search, best: Floats) -> Iterator[Floats]:
 
 
 def race(
-    search: Search, starts: list[Floats], prune: bool, known: Iterate | None = None
-) -> list[Iterate]:
-    """The maxima that the starts lead to, roughly, best first. If `prune`, each round of a few
-    iterations drops the worse third of the runs, unless they are within reach of the best.
+    search: Search, best: Floats, count: int, prune: bool, known: Iterate | None = None
+) -> tuple[list[Iterate], int]:
+    """The maxima that up to `count` scattered starts lead to, roughly, best first; and how many
+    starts there were. If `prune`, the first round of a few iterations drops the worse third of the
+    runs, and each later one those that are not within reach of the best.
     A run whose next step lands on the `known` maximum has reached it."""
 
     def arrived(x: Floats) -> bool:
@@ -128,6 +132,9 @@ def race(
             point, caution = blend.climb(), 0.01
             if not blend.is_near:
                 return Outcome(point, False, 0 * point.x)
+            for end in ended:  # in whatever order of the classes
+                if abs(blend.top - end.value) < SAME / 4 * search.mean_weight:
+                    return Outcome(end, True, 0 * point.x)
         # Far off, the scores' outer product is a cheaper guide than the Hessian, and as good.
         elif run.iterations and search.traits.quick_hessian and not run.exact:
             run.exact = True
@@ -139,13 +146,16 @@ def race(
         return outcome
 
     blends: dict[Search, Blend | None] = {}
-    going, ended = [], []
-    for x in starts:
+    ended: list[Iterate] = []
+    going = []
+    for x in _feasible(search, best, count):
         run = search.trial(search.likelihood, _MOST_ITERATIONS)
         blends[run] = blend = Blend.at(run, x)
         if (point := blend.point if blend else run.at(x)).finite:
             going.append((run, point))
-    budget = min(_MOST_ITERATIONS, search.max_iterations)
+        if len(going) == count:
+            break
+    budget, count = min(_MOST_ITERATIONS, search.max_iterations), len(going)
     for limit in range(_ROUND, budget + _ROUND, _ROUND) if prune else [budget]:
         advanced = []
         for run, point in going:
@@ -163,7 +173,7 @@ def race(
             for rank, (run, point, gain) in enumerate(advanced)
             if rank < kept or (limit > _ROUND and point.value + 3 * gain >= search.best_value)
         ]
-    return sorted(ended, key=lambda point: -point.value)
+    return sorted(ended, key=lambda point: -point.value), count
 
 
 def tally(best: float, others: list[float], same: float) -> list[Maximum]:

@@ -6,6 +6,7 @@ import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -311,6 +312,7 @@ def _require_no_nest(structure: Structure, outside: Hashable) -> None:
             )
 
 
+@cache
 def logit_network() -> Network:
     """The root alone."""
     none = np.zeros(0, np.int64)
