@@ -25,6 +25,7 @@ test-all: install
 SANITIZED := $(CURDIR)/build/sanitized
 KERNEL_TESTS := tests/likelihood/test_products.py tests/kernels tests/likelihood/test_random_graphs.py tests/likelihood/test_fast_paths.py \
 	tests/network/test_cycles.py tests/forecast/test_responses.py tests/forecast/test_solution.py \
+	tests/likelihood/test_classes.py tests/engine/test_unit_draws.py \
 	tests/likelihood/test_simulated.py tests/specification/test_draws.py tests/routes \
 	tests/engine/test_lanes.py tests/solvers/test_path_sums.py \
 	-k "not (migration or swissmetro or borlange or shared_draws or no_bit)"

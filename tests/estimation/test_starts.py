@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import netmev as nm
+from netmev._likelihood.simulated import SimulatedLikelihood
 from tests.estimation.shop import DRAWS, NEST, panel, shop
 from tests.published import shared
 
@@ -45,6 +46,30 @@ def test_classes_search_by_default_and_always_alike():
     assert sorted(fit.params[["c[1]", "c[2]"]]) == pytest.approx([-1.8, 0.7], abs=0.3)
     again = CLASSES.fit(data)
     assert again.params.equals(fit.params) and again.maxima.equals(fit.maxima)
+
+
+def test_blended_steps_reach_the_maximum_that_newton_steps_do(monkeypatch):
+    data, fit = two_classes()
+    monkeypatch.setattr(SimulatedLikelihood, "complete_information", lambda *_: None)
+    plain = CLASSES.fit(data)
+    assert fit.loglikelihood == pytest.approx(plain.loglikelihood, abs=1e-7)
+    assert fit.iterations < plain.iterations
+
+
+def test_a_rough_fit_on_fewer_draws_leads_to_the_maximum_on_all(monkeypatch):
+    model = nm.Model(UTILITY, ["b", "c"], random={"c": nm.Normal()}, draws=nm.Draws(count=2048))
+    fit = model.fit(data := panel(shop(classes=True)))
+    monkeypatch.setattr(SimulatedLikelihood, "rough", lambda _: None)
+    plain = model.fit(data)
+    assert fit.params.to_numpy() == pytest.approx(plain.params.to_numpy(), rel=1e-5)
+    assert fit.iterations < plain.iterations
+
+
+def test_trust_constr_runs_only_where_much_is_left_to_gain():
+    logit, nested = (
+        nm.Model(UTILITY, ["b", "c"], network=x).fit(panel(shop())) for x in (None, NEST)
+    )
+    assert "trust-constr" in set(logit.history.step) - set(nested.history.step)
 
 
 def test_starts_agree_though_em_with_constants_ends_below_their_maximum():
