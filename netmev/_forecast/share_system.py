@@ -61,7 +61,7 @@ def _pooling(market: Market, code: Ints | None, count: int) -> Pooling:
 
 
 _RIDGE = 1 + 1e-13
-Solve = Callable[[Floats], Floats]
+Solve = Callable[[Floats], Floats]  # on columns
 
 
 def _acyclic(
@@ -78,7 +78,10 @@ def _acyclic(
         reach = reach + term
     reach = reach @ per_flow
     solve = symmetric_solver(sparse.eye_array(len(c)) * _RIDGE - reach @ gram @ reach.T, solver)
-    return lambda r: reach.T @ solve(reach @ r)
+    back = reach.T
+    return lambda r: (
+        back @ np.array([solve(x) for x in (reach @ r).T.copy()]).reshape(r.shape[::-1]).T
+    )
 
 
 def _cyclic(
@@ -91,7 +94,7 @@ def _cyclic(
         [-per_flow @ sparse.diags_array(c / _RIDGE), one - per_flow @ links],
     ]
     solve = splu(sparse.block_array(blocks, format="csc")).solve
-    return lambda r: solve(np.append(per_flow @ r, np.zeros(len(c))))[len(c) :]
+    return lambda r: solve(np.vstack([per_flow @ r, np.zeros_like(r)]))[len(c) :]
 
 
 class Pooled:
@@ -114,10 +117,10 @@ class Pooled:
         if pooling.leaf is not None and own is not None:
             part = own / np.maximum(np.bincount(pooling.leaf, own)[pooling.leaf], 1e-300)
             leaves = sparse.diags_array(part) @ leaves
-        self._leaves = (
+        by_group = (
             leaves if pooling.members is None else pooling.members @ leaves
         )  # (groups, nests)
-        diagonal = shares + self._leaves @ (mu - 1)
+        diagonal = shares + by_group @ (mu - 1)
         self.inverse_diagonal = np.divide(
             1, diagonal, out=np.zeros(len(shares)), where=diagonal > 1e-300
         )
@@ -131,9 +134,10 @@ class Pooled:
             np.divide(1, nest_flow, out=np.zeros(count), where=nest_flow > 1e-300)
         )
         c = np.maximum(mu * nest_flow - links @ mu, 0)
-        scaled = self._leaves.copy()
+        scaled = by_group.copy()
         scaled.data *= np.repeat(self.inverse_diagonal, np.diff(scaled.indptr))
-        gram = self._leaves.T.tocsr() @ scaled
+        self._scaled, self._across = scaled, by_group.T
+        gram = self._across.tocsr() @ scaled
         if pooling.is_cyclic:
             self._through_nests = _cyclic(links, per_flow, c, gram)
         else:
@@ -141,12 +145,9 @@ class Pooled:
 
     def __call__(self, b: Floats) -> Floats:
         """For a vector, or for columns."""
-        inverse = self.inverse_diagonal[:, None]
-        x = inverse * b.reshape(len(b), -1)
-        by_nest = self._leaves.T @ x
-        for column in by_nest.T:
-            column[:] = self._through_nests(column)
-        return (x + inverse * (self._leaves @ by_nest)).reshape(b.shape)
+        x = self.inverse_diagonal[:, None] * b.reshape(len(b), -1)
+        x += self._scaled @ self._through_nests(self._across @ x)
+        return x.reshape(b.shape)
 
 
 class ShareSystem:
