@@ -9,6 +9,8 @@
  * a closed form: see `sweep_one_level`.
  */
 
+#define AHEAD 16 /* rows */
+
 /* y += sum_i c_i x_i, where row i of x is `step` after row i - 1. */
 INLINE void add_combination(double *y, const double *c, int64_t c_step, const double *x,
                             int64_t step, int64_t count, int64_t n)
@@ -165,6 +167,12 @@ INLINE void meet_leaves(const situation *s, const sweep *q, int64_t i, double ti
 {
     const entry *list = s->entry + i * (2 * s->nests + 1), *end = s->entry_end[i];
     double *H = s->span->H + i * s->stride + q->first;
+    /* A wide Hessian outgrows the caches, and a block's rows lie pages apart. */
+    const int64_t later = MIN(i + AHEAD, s->used - 1);
+    if (s->stride > 512 && (own || s->entry_end[later] > s->entry + later * (2 * s->nests + 1)))
+        for (size_t at = 0; at <= NM_COLUMNS; at += 8)
+            prefetch(H, ((size_t)(AHEAD * s->stride) + at) * sizeof *H);
+    if (list == end && !own) return;
     for (int64_t j = 0; j < NM_COLUMNS; j += 4 * LANES) {
         const double *dc = q->dc + j;
         vec sum[4], odd[4] = {0}; /* two chains of additions */
