@@ -262,7 +262,7 @@ typedef struct {
     nm_cells cells;
     nm_variables variables;
     int32_t renumber;   /* give each situation a Hessian over the variables it touches */
-    int64_t from, to;   /* the cells or rows that `out` covers */
+    int64_t from, to;   /* the cells or rows that `out` covers; `to` is a product's lanes */
     double *out;        /* by mode: (cells, steady), (1 or 2, rows), or see write_transitions */
     double *logsum;     /* (situations), or NULL */
     double *offered;    /* (situations): the number of available rows, or NULL */

@@ -33,6 +33,7 @@ from .watcher import Watcher
 _MANY = 400  # parameters: beyond it, steps take products with the Hessian
 MOST_DENSE = 4000  # and beyond it, so do the diagnosis and the standard errors
 _LAZY_ITERATIONS = 80
+_NEAR = 1e-3  # Newton's caution within a few units of the maximum
 
 Driver = Callable[[Search, Floats], Found]  # a method that takes the place of Newton's steps
 METHODS: dict[str, Driver | None] = {
@@ -203,7 +204,8 @@ def _maximise(search: Search, method: str, resumed: bool) -> Found:
         return _maximise_by_products(search, point)
     if not search.traits.exact_hessian:
         return _polish(search, point)
-    return _release_traps(search, finish(search, _straighten(search, point) or point))
+    caution = 1 if search.likelihood.rough() is None else _NEAR
+    return _release_traps(search, finish(search, _straighten(search, point) or point, caution))
 
 
 def _polish(search: Search, point: Iterate | None = None) -> Found:
@@ -225,9 +227,11 @@ def _maximise_lazily(search: LazySearch, resumed: bool) -> Found:
     budget, weight = search.max_iterations, search.mean_weight
     search.max_iterations = min(budget, search.iterations + _LAZY_ITERATIONS)
     point, search.near = newton(search, point, enough=weight).point, True
-    point, search.exact = newton(search, search.at(point.x), enough=1e-10 * weight).point, True
-    search.max_iterations, point = budget, search.at(point.x)
-    return _release_traps(search, finish(search, _straighten(search, point) or point))
+    # Go so far that the last Hessian leaves no step to take, even on a flat peak.
+    x = newton(search, search.at(point.x), enough=1e-13 * weight, caution=_NEAR).point.x
+    search.max_iterations, search.exact = budget, True
+    point = search.at(x)
+    return _release_traps(search, finish(search, _straighten(search, point) or point, _NEAR**2))
 
 
 def _maximise_by_products(search: Search, point: Iterate) -> Found:

@@ -11,7 +11,7 @@ from .secant import SecantSearch, updated
 
 _SAMPLE = 6  # far from the maximum, one situation in up to so many gives the curvature
 _FAR = 0.2  # and gives it again once the parameters have moved by this part of their size
-_STEPS = 12  # near the maximum, the Hessian serves so many steps
+_STEPS = 24  # near the maximum, the Hessian serves so many steps
 
 
 class LazySearch(SecantSearch):
@@ -37,8 +37,7 @@ class LazySearch(SecantSearch):
         elif self._last is None or (curvature and not self.near and self._has_moved(x)):
             matrix = self._from_sample(x)
         else:
-            last = self._last
-            matrix = updated(last.curvature, x - last.x, last.gradient - point.gradient)
+            matrix = self._carried(self._last, point)
         self._last = Iterate(x, point.value, point.gradient, matrix)
         return self._last
 
@@ -46,6 +45,15 @@ class LazySearch(SecantSearch):
         other = LazySearch(likelihood, min(iterations, self.max_iterations))
         other.near = self.near
         return other
+
+    def _carried(self, last: Iterate, point: Iterate) -> Floats:
+        """The last curvature, updated. Near the maximum the likelihood is more nearly quadratic in
+        1 / mu than in mu, so a scale's row also changes as 1 / mu^2: half of that before the
+        update, which sees the middle of the step, and half after."""
+        scales = self.constraints.is_scale & self.near
+        ratio = np.divide(last.x, point.x, out=np.ones(len(scales)), where=scales)
+        half, step = np.outer(ratio, ratio), point.x - last.x
+        return half * updated(half * last.curvature, step, last.gradient - point.gradient)
 
     def _has_moved(self, x: Floats) -> bool:
         return bool(np.mean(np.square((x - self._taken) / self.size(x))) > _FAR**2)

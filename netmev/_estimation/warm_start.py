@@ -29,7 +29,9 @@ def warm_start(
     if (nearly := likelihood.rough()) is not None:
         rough = search.trial(nearly, 30)
         point = _choose_signs(rough, _first_point(rough))
-        point = search.at(newton(rough, point, enough=5 * rough.mean_weight).point.x)
+        end = newton(rough, point, enough=5 * rough.mean_weight)
+        x = search.constraints.project(end.point.x + end.stationary * end.step, search.unit)
+        point = search.at(end.point.x if x is None else x)
         if point.finite and point.value >= likelihood.start_value:
             return point
     for every in samples:
