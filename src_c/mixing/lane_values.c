@@ -201,9 +201,12 @@ INLINE int network_values(SIZED, int64_t chosen)
         if (!p->open[k]) continue;
         vec *const mu = p->mu[k], *const per_mu = p->per_mu[k];
         lanes W, value;
-        term_value(p, vectors, p->scale[k], mu);
-        if (is_constant(p, p->scale[k])) set_lanes(per_mu, 1 / mu[0][0]);
-        else EACH_VECTOR per_mu[v] = vinverse(mu[v]);
+        if (k >= HELD || p->held_scale[k] != p->scale[k] || p->panel->y_stride) {
+            term_value(p, vectors, p->scale[k], mu);
+            if (is_constant(p, p->scale[k])) set_lanes(per_mu, 1 / mu[0][0]);
+            else EACH_VECTOR per_mu[v] = vinverse(mu[v]);
+            if (k < HELD) p->held_scale[k] = p->scale[k];
+        }
         FOR_EDGES(p, k, e) {
             const edge arc = p->edge[e];
             vec *const u = p->u[e], *const t = p->Q[e];

@@ -30,6 +30,7 @@ INLINE int load_block(SIZED, int64_t who, int64_t first, int count, int known)
     const nm_panel *panel = p->panel;
     const nm_program *program = &p->job->program;
     int finite = 1;
+    for (int k = 0; k < HELD; k++) p->held_scale[k] = -1;
     resume_program(p->job, p->ws, known ? program->once : 0, 1, who, first, count);
     fill_lanes(p, vectors, p->log_f[0], program->utility, count);
     for (int m = 0; m < panel->coefficients; m++) {

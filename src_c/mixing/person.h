@@ -6,6 +6,8 @@
 
 #define CLOSED -1e30 /* the log of a weight of zero, which has to stay finite in the lanes */
 
+enum { HELD = 16 }; /* nests whose scales are kept from one situation to the next */
+
 /* An arc that can be taken. Nodes are the nests, then the rows. */
 typedef struct {
     int64_t child;
@@ -34,6 +36,7 @@ typedef struct {
     lanes *rest, *registers; /* (rows, outputs): the derivatives of the utility's rest */
     const double **held;
 
+    int32_t held_scale[HELD]; /* by nest: the term that `mu` holds for this block, or -1 */
     edge *edge;
     int64_t *edge_start, *link_start, *edge_end, *edge_of_arc;
     uint8_t *open, *leads; /* by node: whether anything is available, or chosen, below it */
