@@ -22,6 +22,7 @@
 #include "situation/prepare.c"
 #include "lanes.h"
 #include "mixing/person.h"
+#include "mixing/lane_levels.c"
 #include "mixing/lane_logit.c"
 #include "mixing/lane_values.c"
 #include "mixing/lane_network.c"

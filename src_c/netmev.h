@@ -213,6 +213,12 @@ typedef struct {
     int64_t y_stride;
     const uint8_t *term_scaled; /* (terms): whether it adds to b, and not to a */
 
+    /* A *slot* is a b[column] within a column of x. With any, there is no Hessian. */
+    int32_t slots;
+    const int32_t *slot_coefficient; /* (slots): that column's */
+    const int32_t *slot_variable;    /* (rows, slots): the row's level, or -1 */
+    const double *slot_x;            /* (rows, slots): the column's derivative in it */
+
     int32_t entries, seconds;
     const int32_t *entry;  /* (entries, 2): a coefficient, or -1 for the log-weight; a variable */
     const int32_t *second; /* (seconds, 3): a coefficient or -1, and two variables */

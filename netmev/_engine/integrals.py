@@ -18,8 +18,9 @@ from .._kernels.tables import Level, Mode, Request, Rows
 from .engine import Engine
 from .lanes import LaneModel, LaneProgram, with_draws
 from .persons import Units
-from .separation import Unsuited
+from .separation import Unsuited, lookups_in, separable_lookups
 from .unit_draws import UnitDraws
+from .utility import parameters_of
 from .variables import FLOORS, Point
 
 # What the Hessian costs: a few gradients; more; or it comes from a gradient for each parameter.
@@ -28,6 +29,7 @@ _BATCH = 1 << 20  # numbers handed back at a time
 _MOST_COST = 60_000  # a person is never split among threads
 _REPEATS = 32  # choices in a task, for each distinct one
 _MOST_RECORDS = 1 << 18  # distinct choices, times their coefficients squared
+_FEW_LEVELS = 48  # of b[column]; with more, differences are quicker than the exact Hessian
 _QUICK = 40  # coefficients, up to which the Hessian costs a few gradients
 
 
@@ -51,7 +53,9 @@ class Lanes:
     def __init__(self, engine: Engine, units: Units, weight: Node) -> None:
         assert engine.cells is not None
         self._units, self._weight = units, weight
-        self._model = model = LaneModel(engine, units.is_own)
+        levels = sum(len(parameters_of(x)) for x in lookups_in(engine.utility.node))
+        whole = separable_lookups(engine.utility.node, units.is_own) if levels > _FEW_LEVELS else []
+        self._model = model = LaneModel(engine, units.is_own, whole)
         order = np.lexsort((units.cell, units.of_choice))
         self._sheet = replace(
             model.sheet,

@@ -20,7 +20,7 @@ from .._kernels.runs import group_rows
 from .._kernels.tables import Flag, Level, Mode, Request, Rows
 from .engine import Engine
 from .lanes import LaneModel, LaneProgram, with_draws
-from .separation import REST, Separator, Unsuited, held, lookups_in, without_lookups
+from .separation import Separator, Unsuited, apart_from, held, separable_lookups, without_lookups
 from .terms import take_back
 from .utility import parameters_of
 from .variables import FLOORS
@@ -50,12 +50,10 @@ class LaneForecasts:
         if 2 * layout.sizes.max() > _MOST_PARTS:
             raise Unsuited
         self._columns: dict[Node, Floats] = {}
-        # b[column] stays whole, as a column, unless it is mixed up with the draws.
-        self._lookups = lookups_in(engine.utility.node)
-        separator = Separator(cache(self._is_by_situation), (), 0)
-        if lookups_in(separator.split(engine.utility.node).get(REST, ZERO)):
-            self._lookups, separator = [], Separator(cache(self._is_by_situation), (), 0)
-        self._model = model = LaneModel(engine, self._columns.__contains__, bool(self._lookups))
+        is_own = cache(self._is_by_situation)
+        lookups = separable_lookups(engine.utility.node, is_own)
+        self._model = model = LaneModel(engine, self._columns.__contains__, lookups)
+        separator = Separator(apart_from(lookups, is_own), (), 0)
         if model.sheet.most_nodes + model.sheet.most_arcs > _MOST_PARTS:
             raise Unsuited
         forms = [separator.split(x) for x in [model.utility, *model.terms]]
@@ -81,7 +79,7 @@ class LaneForecasts:
             take_back(column, self._engine.scope, "")
         except InputError:
             return False
-        return all(column is not x.args[0] for x in self._lookups)
+        return True
 
     def _personal(self, nodes: list[Node]) -> list[Node]:
         new = {
@@ -99,8 +97,8 @@ class LaneForecasts:
         model, key = self._model, (slope, wanted)
         if key not in self._programs:
             utility, variables = model.utility, list(wanted)
-            whole = bool(self._lookups) and not any(
-                np.isin(parameters_of(x), wanted).any() for x in self._lookups
+            whole = bool(model.lookups) and not any(
+                np.isin(parameters_of(x), wanted).any() for x in model.lookups
             )
             [utility] = [utility] if whole else without_lookups([utility])
             if slope is not None:

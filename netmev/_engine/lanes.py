@@ -21,8 +21,18 @@ from .._kernels.tables import Level, Program, Variables
 from .._network.pruning import prune
 from .._network.structure import Role
 from .engine import Engine
-from .separation import REST, Separator, Unsuited, held, lookups_in, released, without_lookups
+from .separation import (
+    REST,
+    Separator,
+    Unsuited,
+    apart_from,
+    held,
+    lookups_in,
+    released,
+    without_lookups,
+)
 from .unrolling import unrolled
+from .utility import parameters_of
 
 _MOST_DOUBLES = 64 << 20  # in the columns
 _KEPT_DOUBLES = 1 << 18
@@ -34,14 +44,12 @@ class LaneModel:
     """An engine's utility and network, as the lanes read them. It raises `Unsuited` if they cannot.
 
     is_own: whether a column has one value for each person.
-    lookups: leave the utility's b[column] whole. Each is then a column, without derivatives.
+    lookups: the utility's b[column], to leave them whole; or none, for a dummy for each level.
     terms: the scales, and what each arc adds to its exponent.
     """
 
-    def __init__(
-        self, engine: Engine, is_own: Callable[[Node], bool], lookups: bool = False
-    ) -> None:
-        self.engine, self.is_own = engine, is_own
+    def __init__(self, engine: Engine, is_own: Callable[[Node], bool], lookups: list[Node]) -> None:
+        self.engine, self.is_own, self.lookups = engine, apart_from(lookups, is_own), lookups
         layout, count = engine.layout, len(engine.parameters.names)
         self.floor = Node("parameter", (), count)
         [self.utility] = (
@@ -133,7 +141,7 @@ class LaneProgram:
         """by_variable: sort the derivatives as a forecast needs them.
         alike: all persons have the same few draws.
         """
-        self._model, self._size = model, len(wanted)
+        self._size = len(wanted)
         variable = {p: i for i, p in enumerate(wanted.tolist())}
         separator = Separator(model.is_own, variable, order)
         linear = _counting(separator, separator.split(utility))
@@ -170,14 +178,13 @@ class LaneProgram:
         of = [*range(len(outputs)), *(x[0] for x in first), *(x[0] + 1 for x in second)]
         own = Personal(max(min(i + 1, 2) * _is_personal(x) for i, x in zip(of, nodes, strict=True)))
 
-        x, self._moving = np.zeros((rows, len(columns))), {}
-        for m, column in enumerate(released(list(columns.values()))):
-            if column.uses & PARAMETERS:
-                [self._moving[m]] = model.by_row([column])
-            else:
-                np.copyto(x[:, m], model.values(column), where=model.available)
-        if not (np.abs(x) < 1e149).all():
-            raise Unsuited  # the other kernels either name the rows, or never take that branch
+        nodes = released(list(columns.values()))
+        slot_coefficient, slot_variable, slopes = _slots(
+            model, nodes, wanted if order else wanted[:0]
+        )
+        if slopes and (order > 1 or by_variable):
+            raise Unsuited
+        self._x, self._slot_x = _Columns(model, nodes), _Columns(model, slopes)
         self._y, graphs = released([y for _, y in parts]), model.graphs
         plain = graphs.arc_a is None and graphs.arc_b is None and graphs.arc_variable is None
         self.form = Form(
@@ -186,7 +193,7 @@ class LaneProgram:
             is_logit=plain and rest is None and model.sheet.most_nests == 1,
             columns=len(columns),
             coefficients=len(outputs) - 1,
-            x=x.ravel(),
+            x=self._x.fixed.ravel(),
             rest=rest,
             rest_x=np.ravel(np.array([] if rest is None else rest.column, np.float64)),
             term_start=starts(np.array([*map(len, terms), *[0] * len(model.numbers)])).astype(
@@ -196,29 +203,68 @@ class LaneProgram:
             term_base=np.append(np.zeros(len(terms)), model.numbers),
             term_scaled=model.scaled.astype(np.uint8),
             y=np.zeros(0),
+            slot_coefficient=slot_coefficient,
+            slot_variable=slot_variable,
+            slot_x=self._slot_x.fixed.ravel(),
             entry=np.array([(i - 1, p) for i, p, _ in first], np.int32).ravel(),
             second=np.array([entry[:3] for entry in second], np.int32).ravel(),
         )
 
     def at(self, theta: Floats, floor: float = 0.0) -> tuple[Form, Variables] | None:
         """None if a column is not finite there."""
-        form, model = self.form, self._model
+        form = self.form
         value = np.concatenate([theta, [floor], np.zeros(self._size)])
-        if self._moving:
-            x = form.x.reshape(-1, form.columns).copy()
-            for m, column in zip(
-                self._moving, evaluate([*self._moving.values()], None, value), strict=True
-            ):
-                np.copyto(x[:, m], column, where=model.available)
-                if not np.abs(x[:, m]).max() < 1e149:
-                    return None
-            form = replace(form, x=x.ravel())
+        if self._x.moving or self._slot_x.moving:
+            x, slot_x = self._x.at(value), self._slot_x.at(value)
+            if x is None or slot_x is None:
+                return None
+            form = replace(form, x=x, slot_x=slot_x)
         if self._y:
             y = np.column_stack(np.broadcast_arrays(*evaluate(self._y, None, value)))
             if not (y < np.inf).all():
                 return None
             form = replace(form, y=y.ravel())
         return form, Variables(value, self._size, self._size)
+
+
+class _Columns:
+    """(rows, nodes), with 0 in unavailable rows. Those that use parameters are `moving`."""
+
+    def __init__(self, model: LaneModel, nodes: list[Node]) -> None:
+        self._available, self.moving = model.available, {}
+        self.fixed = np.zeros((len(model.available), len(nodes)))
+        for m, column in enumerate(nodes):
+            if column.uses & PARAMETERS:
+                [self.moving[m]] = model.by_row([column])
+            else:
+                np.copyto(self.fixed[:, m], model.values(column), where=model.available)
+        if not (np.abs(self.fixed) < 1e149).all():
+            raise Unsuited  # the other kernels either name the rows, or never take that branch
+
+    def at(self, value: Floats) -> Floats | None:
+        x = self.fixed.copy() if self.moving else self.fixed
+        for m, column in zip(
+            self.moving, evaluate([*self.moving.values()], None, value), strict=True
+        ):
+            np.copyto(x[:, m], column, where=self._available)
+            if not np.abs(x[:, m]).max() < 1e149:
+                return None
+        return x.ravel()
+
+
+def _slots(model: LaneModel, columns: list[Node], wanted: Ints) -> tuple[Ints, Ints, list[Node]]:
+    """For each b[column] in a column, with a level that is wanted: the place of that column; the
+    variable of each row, as (rows, slots); and the column's derivative."""
+    moving = {x for x in model.lookups if np.isin(parameters_of(x), wanted).any()}
+    found = differentiate(columns, moving.__contains__) if moving else []
+    slots = [(m, lookup, x) for m, slopes in enumerate(found) for lookup, x in slopes.items()]
+    variable = np.full(1 + max(model.floor.value, wanted.max(initial=0) + 1), -1, np.int32)
+    variable[wanted] = np.arange(len(wanted))
+    by_row = np.empty((len(model.available), len(slots)), np.int32)
+    for s, (_, lookup, _) in enumerate(slots):
+        level = model.values(lookup.args[0])
+        by_row[:, s] = variable[np.where(level >= 0, level, -1).astype(np.intp)]
+    return np.array([x[0] for x in slots], np.int32), by_row.ravel(), [x[2] for x in slots]
 
 
 def with_draws(variables: Variables, nodes: Sequence[Node], values: Floats) -> Variables:

@@ -71,6 +71,21 @@ def lookups_in(root: Node) -> list[Node]:
     return [node for node in walk([root]) if node.op == "lookup"]
 
 
+def separable_lookups(utility: Node, is_own: Callable[[Node], bool]) -> list[Node]:
+    """Its b[column], if all of them can stay whole as parts of columns; or else none."""
+    lookups = lookups_in(utility)
+    if not lookups:
+        return []
+    rest = Separator(apart_from(lookups, is_own), (), 0).split(utility).get(REST, ZERO)
+    return [] if lookups_in(rest) else lookups
+
+
+def apart_from(lookups: list[Node], is_own: Callable[[Node], bool]) -> Callable[[Node], bool]:
+    """The levels of these count as varying by row, so that they are never in a coefficient."""
+    levels = {x.args[0] for x in lookups}
+    return lambda column: column not in levels and is_own(column)
+
+
 def without_lookups(roots: Sequence[Node]) -> list[Node]:
     """b[column] as the sum of each level's parameter times its dummy."""
 

@@ -120,6 +120,10 @@ cdef extern from "netmev.h" nogil:
         const double *y
         int64_t y_stride
         const uint8_t *term_scaled
+        int32_t slots
+        const int32_t *slot_coefficient
+        const int32_t *slot_variable
+        const double *slot_x
         int32_t entries, seconds
         const int32_t *entry
         const int32_t *second

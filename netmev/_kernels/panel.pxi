@@ -17,6 +17,8 @@ cdef void fill_panel(nm_panel *p, panel) except *:
     p.term_start, p.term_coefficient = ints(form.term_start), ints(form.term_coefficient)
     p.term_base, p.term_scaled = doubles(form.term_base), octets(form.term_scaled)
     p.y_stride = len(form.term_coefficient) if len(form.y) > len(form.term_coefficient) else 0
+    p.slots, p.slot_coefficient = len(form.slot_coefficient), ints(form.slot_coefficient)
+    p.slot_variable, p.slot_x = ints(form.slot_variable), doubles(form.slot_x)
     p.entries, p.entry = len(form.entry) // 2, ints(form.entry)
     p.seconds, p.second = len(form.second) // 3, ints(form.second)
 

@@ -48,6 +48,9 @@ class Form:
     term_base: Floats
     term_scaled: Ints
     y: Floats
+    slot_coefficient: Ints
+    slot_variable: Ints
+    slot_x: Floats
     entry: Ints
     second: Ints
 

@@ -96,6 +96,15 @@ INLINE void logit_choice(SIZED, int64_t chosen, double n)
             if (p->order > 1) IN_STRIP p->work[m][v] = part[i];
         }
     if (p->order > 1) logit_curvature(p, vectors, others, U, inverse, n);
+    if (!p->panel->slots) return;
+    set_lanes(sum, 0);
+    for (int64_t j = 0, other = 0; j < rows; j++) {
+        if (!open[j] || j == chosen) continue;
+        vec *const P = U[other++];
+        EACH_VECTOR sum[v] += P[v] *= inverse[v];
+        add_by_level(p, vectors, j, -n, P);
+    }
+    add_by_level(p, vectors, chosen, n, sum);
 }
 
 static void lane_logit(person *p, int64_t chosen, double n)

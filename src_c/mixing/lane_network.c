@@ -47,6 +47,8 @@ INLINE void network_gradient(SIZED, double n)
         for (int64_t m = 0; p->open[K + j] && m < p->panel->rest.dense; m++)
             EACH_VECTOR p->by_z[m][v] +=
                 p->v[K + j][v] * p->rest[j * rest_outputs(p->panel) + m][v];
+    for (int64_t j = 0; p->panel->slots && j < p->rows; j++)
+        if (p->open[K + j]) add_by_level(p, vectors, j, 1, p->v[K + j]);
 }
 
 /* curvature += c x x' */

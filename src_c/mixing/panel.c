@@ -57,6 +57,7 @@ INLINE void add_choices(SIZED, int64_t low, int64_t high, int repeated)
     const nm_panel *panel = p->panel;
     const nm_graphs *g = &p->job->graphs;
     set_lanes(p->product[0], 1);
+    forget_levels(p);
     for (int m = 0; m < panel->coefficients; m++) set_lanes(p->by_z[m], 0);
     for (int m = 0; p->order > 1 && m < pairs_of(panel->coefficients); m++)
         set_lanes(p->curvature[m], 0);
@@ -219,6 +220,7 @@ INLINE void person_likelihood(SIZED, int64_t who)
         }
         if (square) add_curvature(p, vectors, (int)count, f);
         else if (size) weigh(p, vectors, f);
+        if (size) score_levels(p, vectors, f, score);
         for (int i = 0; size && i < panel->entries; i++) {
             const int32_t m = panel->entry[2 * i];
             score[panel->entry[2 * i + 1]] += dot(m < 0 ? f : p->by_z[m], p->slope[i]);

@@ -24,6 +24,8 @@ typedef struct {
 
     /* By block. `curvature` is the lower triangle of d2log f by the coefficients. */
     lanes *z, *by_z, *curvature, *log_f, *slope; /* slope: by entry */
+    lanes *by_level; /* the same as by_z, for the `levels` of b[column] that the person has met */
+    int32_t levels;
     /* Logit: a product of denominators that log_f has yet to lose, and a bound on its log. */
     lanes *product;
     double product_size;

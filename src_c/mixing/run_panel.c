@@ -26,6 +26,7 @@ static int lay_out_person(person *p, arena *memory)
         p->dmu = take(memory, lanes, panel->tangents ? panel->most_nests : 0);
         p->z = take(memory, lanes, M);
         p->by_z = take(memory, lanes, M);
+        p->by_level = take(memory, lanes, panel->slots ? live : 0);
         p->slope = take(memory, lanes, panel->entries);
         p->log_f = take(memory, lanes, 1);
         p->product = take(memory, lanes, 1);
@@ -63,7 +64,7 @@ static void run_panel(const nm_job *job, nm_workspace *ws, int64_t first, int64_
         ws->flags |= NM_NO_MEMORY;
         return;
     }
-    if (panel->alike && !panel->forecast && !panel->frozen && !job->out) {
+    if (panel->alike && !panel->forecast && !panel->frozen && !job->out && !panel->slots) {
         run_classes(&p, first, last);
         return;
     }

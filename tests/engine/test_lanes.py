@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, ndtri
 
 import netmev as nm
+from netmev._engine import integrals
 from netmev._engine.compiler import Compiler
 from netmev._engine.simulator import Simulator
 from netmev._forecast.mixed import MixedMarket
@@ -223,3 +224,36 @@ def test_forecasts_with_a_parameter_for_each_of_many_alternatives(utility, size,
         found = results()
     monkeypatch.setattr(Compiler, "lane_forecasts", lambda *_: None)
     assert_allclose(found, results(), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "utility",
+    [
+        "b1 * x + b2 * price + c[id] + a[brand] * size",
+        "-exp(b1) * (price + c[id] * b2) + boxcox(size, 1 + a[brand] / 4)",
+        "(b1 + c[id]) * x + b2 * boxcox(price, b1) + a[brand]",  # with a rest
+    ],
+)
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("count", [0, 5, 67])
+def test_many_levels_have_the_scores_of_dummies(utility, nested, count, monkeypatch):
+    def build():
+        parameters = {"b1": 0, "b2": 0, "c": 0, "a": nm.Parameter(reference="a")}
+        options = {"classes": nm.LatentClasses(2, ["b1"])}
+        if count:
+            options = {"random": {"b1": nm.Normal()}, "draws": nm.Draws(count=count)}
+        network = nm.Network.nested({"n": [0, 1, 2], "o": [3, 5]}) if nested else None
+        return nm.Model(utility, parameters, network=network, **options).bind(data)
+
+    data = panel(random_case(0), weight="w")
+    dense = build()
+    rng = np.random.default_rng(count)
+    x = np.array([rng.uniform(0, 0.7) + name.startswith("mu") for name in dense.names])
+    expected = *dense.value_and_gradient(x), dense.hessian(x)
+    monkeypatch.setattr(integrals, "_FEW_LEVELS", 0)
+    sparse = build()
+    assert sparse._objective._hessian_cost == "differences" != dense._objective._hessian_cost
+    assert isinstance(sparse._objective.simulator.integral, integrals.Lanes)
+    found = *sparse.value_and_gradient(x), sparse.hessian(x)
+    for own, other, tolerance in zip(found, expected, [1e-12, 1e-10, 1e-4], strict=True):
+        assert_allclose(own, other, rtol=tolerance, atol=tolerance * np.abs(other).max())
