@@ -110,6 +110,11 @@ def _scale_rules(structure: Structure, terms: Terms) -> list[Rule]:
         )
 
     links = np.flatnonzero((scale.term[child] >= 0) | (scale.term[parent] >= 0))
+    # Thousands of nests may share a few scales, and only the first link between two is a new rule.
+    kind = np.unique(np.where(scale.term < 0, scale.number, 0), return_inverse=True)[1]
+    kind = np.where(scale.term < 0, len(terms.nodes) + kind, scale.term).astype(np.int64)
+    pairs = kind[child[links]] * (kind.max() + 1) + kind[parent[links]]
+    links = links[np.sort(np.unique(pairs, return_index=True)[1])]
     for variant, link in product(range(terms.variants), links):
         (high, high_label), (low, low_label) = (side(x[link], variant) for x in (child, parent))
         if high is not low and (high, low) not in rules:

@@ -9,12 +9,11 @@ feasible, and exactly on the constraints that bind.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from .._engine.constraints import TOLERANCE
-from .._ground.arrays import Bools, Floats, Ints, dense_if_small, dense_rows
+from .._ground.arrays import Bools, Floats, Ints, dense_if_small, dense_rows, scaled
 from .._solvers.quadratic import solve_quadratic
 from .chart import Chart
 from .search import GAIN_TOLERANCE, Iterate, Outcome, Search
@@ -51,12 +50,11 @@ class Quadratic:
             chart.region() if chart else (constraints.jacobian(point.x), constraints.gaps(point.x))
         )
         rows = dense_if_small(rows)
-        rows = (rows[:, movable] if len(movable) < self._count else rows) * (1 / self.scale)
+        rows = scaled(rows[:, movable] if len(movable) < self._count else rows, 1 / self.scale)
         length = np.sqrt((rows * rows).sum(axis=1))
         self.active = np.flatnonzero((gaps <= TOLERANCE) & (length > 0))
         length[length == 0] = np.inf
-        self.rows = rows * (1 / length[:, None])
-        self.rows = self.rows.tocsr() if sparse.issparse(rows) else self.rows
+        self.rows = scaled(rows, 1 / length[:, None])
         self.gaps = np.maximum(gaps, 0) / length
 
         self.normals = dense_rows(self.rows, self.active)

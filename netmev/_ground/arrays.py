@@ -46,6 +46,16 @@ def dense_if_small(matrix: Any) -> Any:
     return matrix if size > 20_000 else matrix.toarray() if size else np.zeros(matrix.shape)
 
 
+def scaled(matrix: Any, factor: Floats) -> Any:
+    """A dense or CSR matrix times a row or a column of factors. SciPy would convert it twice."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factor
+    each = factor[matrix.indices] if factor.ndim == 1 else factor.repeat(np.diff(matrix.indptr))
+    result = matrix.copy()
+    result.data = matrix.data * each
+    return result
+
+
 def dense_rows(matrix: Any, rows: Ints) -> Floats:
     """Some rows of a dense or sparse matrix, as an array."""
     if isinstance(matrix, np.ndarray):
