@@ -92,6 +92,21 @@ def box_cox(random_power: bool):
     return lambda: likelihood.value_and_gradient(x + 1e-3 * next(steps))[0]
 
 
+def with_constants(products: int = 300, situations: int = 400):
+    rng, rows = np.random.default_rng(0), products * situations
+    frame = pd.DataFrame({"price": rng.uniform(1, 3, rows), "quality": rng.normal(size=rows)})
+    frame["visit"], frame["product"] = np.divmod(np.arange(rows), products)
+    frame["person"] = frame.visit // 8
+    frame["chosen"] = frame["product"] == rng.integers(products, size=situations)[frame.visit]
+    keys = {"situation": "visit", "alternative": "product", "chosen": "chosen", "person": "person"}
+    options = {"random": {"b": nm.Normal(), "g": nm.Normal()}, "draws": nm.Draws(count=256)}
+    model = nm.Model("b * price + g * quality + c[product]", ["b", "g", "c"], **options)
+    likelihood = model.bind(nm.ChoiceData.from_long(frame, **keys))
+    x, steps = np.full(len(likelihood.names), 0.1), count()
+    likelihood.value_and_gradient(x - 1e-3)
+    return lambda: likelihood.value_and_gradient(x + 1e-3 * next(steps))[0]
+
+
 def forecasting(name: str, jitter: float):
     warnings.simplefilter("ignore")
     data, model = electricity(jitter), tariffs(nm.Draws())
@@ -101,6 +116,9 @@ def forecasting(name: str, jitter: float):
     return {
         "calibration": lambda: fit.calibrate(data, targets).constants.iloc[0],
         "share intervals": lambda: 1e3 * fit.share_intervals(data).std_error.iloc[0],
+        "elasticity intervals": lambda: (
+            1e3 * fit.elasticity_intervals(data, "x_pf", 1).std_error.iloc[0]
+        ),
         "own elasticities": lambda: fit.own_elasticities(data, "x_pf").iloc[0],
     }[name]
 
@@ -148,9 +166,10 @@ def speed() -> None:
         "Four classes: all our starts, and the release's one": (fitting, "classes"),
         "Gradient with a Box-Cox term, Swissmetro": (box_cox, False),
         "The same with a random power": (box_cox, True),
+        "Gradient with a constant for each of 300 products": (with_constants,),
     }
     for jitter, suffix in (0, ""), (0.01, ", 4,308 distinct situations"):
-        for name in "calibration", "share intervals", "own elasticities":
+        for name in "calibration", "share intervals", "elasticity intervals", "own elasticities":
             jobs[name.capitalize() + suffix] = forecasting, name, jitter
     for name, job in jobs.items():
         now, then = both(*job, runs=5, enough=2)

@@ -4,6 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import netmev as nm
+from netmev._choice.forecaster import setting_of
 from tests.cluster.trips import KEYS, MODES, long_frame, nested, write
 
 FRAME = long_frame(40)
@@ -224,6 +225,26 @@ def test_intervals(client, panel):
         ),
     ]:
         assert_frame_equal(found, wanted, rtol=1e-6, atol=1e-9)
+
+
+def test_the_workers_take_a_mixed_models_intervals_from_derivatives(client, panel):
+    data, files = panel
+    parameters = {"b": 0, "b_sd": nm.Parameter(0.3, fixed=True)}
+    model = nm.Model("b * cost", parameters, random={"b": nm.Normal()}, draws=nm.Draws(count=8))
+    fit, tokens = model.fit(data), set()
+    base = files.forecaster(fit, client=client)
+
+    def elasticities(f):
+        tokens.add(setting_of(f).origin.token)
+        return base.at(f).elasticities("cost", "car")
+
+    def expansions(token):
+        from netmev._forecast.origin import _kept
+
+        return sum(x is not None for own in _kept(token).values() for x in own.found.values())
+
+    assert_frame_equal(fit.intervals(elasticities), fit.elasticity_intervals(data, "cost", "car"))
+    assert sum(client.run(expansions, *tokens).values()) >= 2
 
 
 def test_what_is_refused_says_why(client, panel):
