@@ -170,7 +170,8 @@ INLINE void own_responses(SIZED, const int moved)
                 if (!p->leads[a]) continue;
                 if (!p->leads[k]) set_lanes(S[k], 0), set_lanes(dS[k], 0);
                 EACH_VECTOR S[k][v] += p->P[e][v] * S[a][v];
-                if (moved) EACH_VECTOR dS[k][v] += p->P[e][v] * (dS[a][v] + LOG_P_TANGENT * S[a][v]);
+                if (moved)
+                    EACH_VECTOR dS[k][v] += p->P[e][v] * (dS[a][v] + LOG_P_TANGENT * S[a][v]);
                 p->leads[k] = 1;
             }
             if (!p->leads[k]) continue;

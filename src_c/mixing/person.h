@@ -49,12 +49,12 @@ typedef struct {
     lanes *dV, *dR, *dt; /* (nests or edges, coefficients): tangents */
     lanes *work;         /* (3, coefficients) */
     const vec **dz;      /* (coefficients): a forecast's tangent, or NULL where it is zero */
-    lanes *dmu, *kept;   /* a forecast's: by nest, the scale's tangent; by row, the utility's slope */
+    lanes *dmu, *kept; /* a forecast's: by nest, the scale's tangent; by row, the utility's slope */
     struct {
         lanes *R, *v;
-    } response[2];       /* by node, of V and F; and their derivatives in a parameter */
-    double *hessian;     /* the person's own, from a running shift */
-    double *totals;      /* the job's sums: a Hessian, or forecasts by alternative */
+    } response[2];   /* by node, of V and F; and their derivatives in a parameter */
+    double *hessian; /* the person's own, from a running shift */
+    double *totals;  /* the job's sums: a Hessian, or forecasts by alternative */
 
     vec *cell, *moments; /* classes alone: a record for each distinct choice; sums over persons */
     uint8_t *solved;     /* by cell */

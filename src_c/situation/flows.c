@@ -38,34 +38,42 @@ static void sweep_flows(situation *s)
     }
 }
 
+/* By arc into the cells [first, last): its cell, less `first`. With these, one loop serves all the
+ * cells, where a loop for each would mispredict its end. */
+static void find_owners(const situation *s, int64_t first, int64_t last, uint8_t *owner)
+{
+    const int64_t base = s->cell_start[first], arcs = s->cell_start[last] - base;
+    memset(owner, 0, (size_t)arcs);
+    for (int64_t cell = first + 1; cell < last; cell++) owner[s->cell_start[cell] - base] = 1;
+    for (int64_t i = 0, cell = 0; i < arcs; i++) owner[i] = (uint8_t)(cell += owner[i]);
+}
+
 /* The log-likelihood of cells [first, last), at most a tile of them. Each cell_y becomes r, the
  * arc's part of the cell's flow. */
-static void weigh_cells(const situation *s, span *part, int64_t first, int64_t last, double *e)
+static void weigh_cells(const situation *s, span *part, int64_t first, int64_t last, const tile *t)
 {
-    double top[NM_TILE], sum[NM_TILE + LANES];
-    const int64_t base = s->cell_start[first];
-    for (int64_t cell = first; cell < last; cell++) {
-        double high = -DBL_MAX;
-        FOR_CELL_ARCS(s, cell, i) {
-            e[i - base] = s->cell_y[i] + s->c[s->cell_parent[i]];
-            high = MAX(high, e[i - base]);
-        }
-        FOR_CELL_ARCS(s, cell, i) e[i - base] -= high;
-        top[cell - first] = high;
+    double top[NM_TILE], sum[NM_TILE + LANES], inverse[NM_TILE];
+    const int64_t base = s->cell_start[first], arcs = s->cell_start[last] - base;
+    const int32_t *parent = s->cell_parent + base;
+    const uint8_t *owner = t->owner;
+    double *restrict e = t->p, *restrict y = s->cell_y + base;
+    find_owners(s, first, last, t->owner);
+    for (int64_t c = 0; c < last - first; c++) top[c] = -DBL_MAX, sum[c] = 0;
+    for (int64_t i = 0; i < arcs; i++) {
+        e[i] = y[i] + s->c[parent[i]];
+        top[owner[i]] = MAX(top[owner[i]], e[i]);
     }
-    exp_in_place(e, s->cell_start[last] - base);
-    for (int64_t cell = first; cell < last; cell++) {
-        double flow = 0;
-        FOR_CELL_ARCS(s, cell, i) flow += e[i - base];
-        const double inverse = flow > 0 ? 1 / flow : 0;
-        FOR_CELL_ARCS(s, cell, i) s->cell_y[i] = e[i - base] * inverse;
-        sum[cell - first] = flow;
-    }
+    for (int64_t i = 0; i < arcs; i++) e[i] -= top[owner[i]];
+    exp_in_place(e, arcs);
+    for (int64_t i = 0; i < arcs; i++) sum[owner[i]] += e[i];
+    for (int64_t c = 0; c < last - first; c++) inverse[c] = sum[c] > 0 ? 1 / sum[c] : 0;
+    for (int64_t i = 0; i < arcs; i++) y[i] = e[i] * inverse[owner[i]];
     log_in_place(sum, last - first);
     for (int64_t cell = first; s->job->by_cell && cell < last; cell++)
         s->job->by_cell[s->job->cells.start[s->index] + cell] =
             top[cell - first] + sum[cell - first];
+    double total = part->loglikelihood, lost = part->lost;
     for (int64_t cell = first; cell < last; cell++)
-        add_exactly(&part->loglikelihood, &part->lost,
-                    s->cell_weight[cell] * (top[cell - first] + sum[cell - first]));
+        add_exactly(&total, &lost, s->cell_weight[cell] * (top[cell - first] + sum[cell - first]));
+    part->loglikelihood = total, part->lost = lost;
 }

@@ -36,22 +36,25 @@ INLINE void collect_dense(const situation *s, span *part, double *dense)
 
 /* The terms in w_kj, which is zero unless j was chosen. */
 static void cell_gradient(const situation *s, span *part, int64_t first, int64_t last,
-                          double *dense)
+                          const uint8_t *owner, double *dense)
 {
-    clear(dense, s->width);
-    for (int64_t cell = first; cell < last; cell++) {
-        double z = 0;
-        FOR_CELL_ARCS(s, cell, i) {
-            const int32_t k = s->cell_parent[i], v = s->cell_variable[i];
-            const double w = s->cell_weight[cell] * s->cell_y[i], mu = s->scale[k].mu;
-            z += w * mu;
-            part->w[k] += w;
-            part->by_scale[k] += w * s->cell_u[i];
-            if (is_live(s, v)) part->gradient[v] += w * arc_slope(s, v, mu);
-        }
-        if (s->P) s->cell_z[cell] = z;
-        else add_utility_gradient(s, part->gradient, dense, z, s->cell_record + cell * s->record);
+    double z[NM_TILE];
+    const int64_t base = s->cell_start[first], end = s->cell_start[last];
+    clear(z, last - first);
+    for (int64_t i = base; i < end; i++) {
+        const int32_t k = s->cell_parent[i], v = s->cell_variable[i], cell = owner[i - base];
+        const double w = s->cell_weight[first + cell] * s->cell_y[i], mu = s->scale[k].mu;
+        z[cell] += w * mu;
+        part->w[k] += w;
+        part->by_scale[k] += w * s->cell_u[i];
+        if (is_live(s, v)) part->gradient[v] += w * arc_slope(s, v, mu);
     }
+    clear(dense, s->width);
+    for (int64_t cell = first; cell < last; cell++)
+        if (s->P) s->cell_z[cell] = z[cell - first];
+        else
+            add_utility_gradient(s, part->gradient, dense, z[cell - first],
+                                 s->cell_record + cell * s->record);
     collect_dense(s, part, dense);
 }
 

@@ -95,7 +95,8 @@ INLINE int has_one_level(const situation *s)
 /* With dy_k for the root's link to nest k, a_k = dy_k - G_k is dc_k but for a term that all nests
  * share. The nests' part of the Hessian is then the symmetric part of
  *
- *     sum_k  a_k p_k'  +  omega_0 P_k dy_k (dy_k - dW_0)'  -  omega_k G_k G_k'  -  omega_0 G_0 dW_0'
+ *     sum_k  a_k p_k'  +  omega_0 P_k dy_k (dy_k - dW_0)'  -  omega_k G_k G_k'  -  omega_0 G_0
+ * dW_0'
  *
  * and of the links' own curvature, where p_k = 2 B_k + sum_k' pairs_kk' a_k'. Each left factor is a
  * multiple of G_k plus a few unit vectors. This adds the rows of those to H, and leaves in dc what
@@ -231,7 +232,8 @@ static void finish_hessian(situation *s)
         for (int64_t i = 0; i < s->used; i++) s->entry_end[i] = s->entry + i * (2 * s->nests + 1);
         if (!has_one_level(s)) list_entries(s, s->span->B, 0);
         list_entries(s, s->span->G, has_one_level(s) ? 0 : s->nests);
-        for (int64_t i = 0; i < s->used; i++) *s->entry_end[i] = (entry){0, 0}; /* the odd one out */
+        for (int64_t i = 0; i < s->used; i++)
+            *s->entry_end[i] = (entry){0, 0}; /* the odd one out */
         each_span(s, add_blocks);
         return;
     }

@@ -58,6 +58,7 @@ static int prepare_workspace(const situation *s, nm_workspace *ws, int64_t last)
         ws->tile.record = take(memory, double, (int64_t)(NM_TILE + 1) * s->record);
         ws->tile.own_a = take(memory, double, job->graphs.tile_arcs);
         ws->tile.own_b = take(memory, double, job->graphs.tile_arcs);
+        ws->tile.owner = take(memory, uint8_t, job->graphs.tile_arcs);
         ws->tile.p = take(memory, double, job->graphs.tile_arcs);
     } while (!arena_fits(memory));
     ws->flags = memory->failed ? NM_NO_MEMORY : 0;

@@ -298,7 +298,8 @@ INLINE void respond(const situation *s, const tile *t, vec *restrict change, int
     for (int row = 0; row < t->rows; row++) {
         vec sum = {0};
         double gain = 0;
-        FOR_ROW_ARCS(*t, row, i) {
+        FOR_ROW_ARCS(*t, row, i)
+        {
             const response *k = by_nest + t->parent[i];
             const double u = has_b ? U[row] + t->b[i] : U[row];
             sum += P[i] * (tilts ? k->level + u * k->tilt : k->level);

@@ -20,8 +20,9 @@ static void pass_over_cells(void *context, int index, int thread)
         last = MIN(first + NM_TILE, part->cell_last);
         while (s->cell_start[last] - s->cell_start[first] > s->job->graphs.tile_arcs)
             last = (first + last) / 2;
-        weigh_cells(s, part, first, last, s->workspace[thread]->tile.p);
-        if (s->order) cell_gradient(s, part, first, last, spare_record(s, thread));
+        const tile *t = &s->workspace[thread]->tile;
+        weigh_cells(s, part, first, last, t);
+        if (s->order) cell_gradient(s, part, first, last, t->owner, spare_record(s, thread));
     }
 }
 

@@ -144,6 +144,7 @@ static tile *load_tile(const situation *s, nm_workspace *ws, int64_t first)
     if (t->situation == s->index && t->first == first) return t;
     t->situation = s->index;
     t->first = first;
+    t->summed = s->moments > 2;
     t->rows = (int)MIN(NM_TILE, s->rows - first);
     /* The second pass of a situation that outgrows its tile takes the slopes for itself. */
     const int order = s->P && s->rows > NM_TILE ? 0 : s->program_order;
@@ -160,7 +161,12 @@ INLINE void copy_record(const situation *s, const nm_workspace *ws, int row, dou
 {
     const tile *t = &ws->tile;
     if (t->U[row] > -INFINITY) {
-        for (int f = 0; f < s->record; f++) to[f] = ws->field[f][row] - s->center[f];
+        for (int f = 0; f < s->record; f += LANES) {
+            vec x;
+#pragma GCC unroll 8
+            for (int k = 0; k < LANES; k++) x[k] = ws->field[f + k][row];
+            store(to + f, x - load(s->center + f));
+        }
         to[s->job->program.dense] = t->U[row];
     } else {
         clear(to, s->record);
@@ -245,13 +251,21 @@ INLINE int shifted_exponents(const tile *from, const nest_scale *scale, double l
     return outside;
 }
 
-/* exp in place. Memory is idle meanwhile, so it fetches the next tile's arcs and columns. */
+/* One cache line of the next tile, in each column. */
+INLINE void prefetch_columns(const tile *t, int64_t line)
+{
+    for (int c = 0; c < t->streams; c++)
+        prefetch(t->stream[c], (size_t)(NM_TILE + 8 * line) * sizeof(double));
+}
+
+/* exp in place. Memory is idle meanwhile, so it fetches the next tile's arcs; and its columns,
+ * unless sum_records will. */
 static void exponentiate(const tile *t)
 {
     double *p = t->p;
     const int64_t arcs = t->arcs;
     const double *weights = t->a ? t->a : t->b ? t->b : p;
-    const int lines = NM_TILE / 8, pace = (int)(4 * LANES * lines / (arcs + 1)) + 1;
+    const int lines = t->summed ? 0 : NM_TILE / 8, pace = (int)(4 * LANES * lines / (arcs + 1)) + 1;
     int64_t i = 0;
     for (int line = 0; i + 4 * LANES <= arcs; i += 4 * LANES) {
         vec y[4];
@@ -264,9 +278,7 @@ static void exponentiate(const tile *t)
             prefetch(weights + i + j, (size_t)arcs * sizeof *weights);
             if (LANES == 8) prefetch(t->parent + i + j, (size_t)arcs * sizeof *t->parent);
         }
-        for (const int end = MIN(lines, line + pace); line < end; line++)
-            for (int c = 0; c < t->streams; c++)
-                prefetch(t->stream[c], (NM_TILE + 8 * line) * sizeof(double));
+        for (const int end = MIN(lines, line + pace); line < end; line++) prefetch_columns(t, line);
     }
     exp_in_place(p + i, arcs - i);
 }

@@ -8,6 +8,7 @@
 
 #define PLAIN_RANGE 200.0 /* exponents this near 0 need no shift */
 #define FEW_ROWS 64
+#define FEW_LINES (FEW_ROWS / 8)
 #define HEADROOM 32.0 /* how far above its nest's shift an exponent may be */
 
 /* Makes an exponent its nest's shift, wherever it has no headroom. A shift is always an exponent
@@ -29,7 +30,7 @@ static void raise_shifts(const situation *s, span *part, const tile *t)
 }
 
 /* sum[parent] += p record, on every arc. Records are built a few at a time, so that they and the
- * sums stay in the first cache. */
+ * sums stay in the first cache. Memory is idle meanwhile, so it fetches the next tile's columns. */
 INLINE void sum_records(const situation *s, nm_workspace *ws, double *sum, int64_t width)
 {
     const tile *t = &ws->tile;
@@ -41,9 +42,14 @@ INLINE void sum_records(const situation *s, nm_workspace *ws, double *sum, int64
         const int rows = (int)MIN(FEW_ROWS, t->rows - first);
         const int64_t end = t->arc_start[first + rows] - t->arc_start[0];
         build_records(s, ws, (int)first, rows);
-#pragma GCC unroll 4
-        for (; i < end; i++)
-            axpy(sum + parent[i] * width, p[i], record + (row[i] - first) * width, width);
+        const double *from = record - first * width;
+        const int64_t pace = (end - i) / FEW_LINES & ~3;
+        for (int line = 0; line < FEW_LINES; line++) {
+            prefetch_columns(t, first / 8 + line);
+            for (const int64_t stop = i + pace; i < stop; i += 4)
+                FOUR axpy(sum + parent[i + h] * width, p[i + h], from + row[i + h] * width, width);
+        }
+        for (; i < end; i++) axpy(sum + parent[i] * width, p[i], from + row[i] * width, width);
     }
 }
 
@@ -56,12 +62,15 @@ static void set_cells_aside(const situation *s, const span *part, const nm_works
                             int64_t *cell)
 {
     const tile *t = &ws->tile;
+    int64_t i =
+        0; /* searching the tile's arcs is quicker than fetching arc_start for a rare cell */
     for (; *cell < part->cell_last && s->cell_row[*cell] < t->first + t->rows; ++*cell) {
         const int row = (int)(s->cell_row[*cell] - t->first);
         int64_t to = s->cell_start[*cell];
         if (s->order && !s->P) copy_record(s, ws, row, s->cell_record + *cell * s->record);
-        for (int64_t arc = t->arc_start[row]; arc < t->arc_start[row + 1]; arc++, to++) {
-            const int64_t i = arc - t->arc_start[0];
+        if (t->row[i] != row)
+            i = (const uint8_t *)memchr(t->row + i, row, (size_t)(t->arcs - i)) - t->row;
+        for (; to < s->cell_start[*cell + 1]; i++, to++) {
             const double u = t->U[row] + (t->b ? t->b[i] : 0);
             s->cell_parent[to] = t->parent[i];
             s->cell_variable[to] = t->variable ? t->variable[i] : -1;
@@ -97,8 +106,6 @@ static int sum_span(const situation *s, span *part, int thread, int shifting)
 
     for (int64_t first = part->first; first < part->last; first += NM_TILE) {
         const tile *t = load_tile(s, s->workspace[thread], first);
-        for (int64_t c = cell; c < part->cell_last && s->cell_row[c] < first + NM_TILE; c++)
-            prefetch(s->arc_start + s->cell_row[c], 0);
         for (int row = FEW_ROWS; row <= NM_TILE; row += FEW_ROWS)
             prefetch(t->arc_start, (size_t)(NM_TILE + row) * sizeof *t->arc_start);
         if (!shifting) {

@@ -66,6 +66,8 @@ typedef struct {
     const uint8_t *row;
     const double *a, *b;
     double *own_a, *own_b, *p;
+    uint8_t *owner; /* by arc into some cells: which of them */
+    int summed;     /* its records will be summed, which leaves more time to fetch the streams */
     int streams; /* the columns that the program read in place, and whose next tile it will want */
     const double *stream[MAX_STREAMS];
 } tile;
