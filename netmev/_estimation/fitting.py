@@ -8,6 +8,7 @@ from numbers import Real
 import pandas as pd
 
 from .._ground.errors import InputError, require_count, require_option, require_type, show
+from .._kernels import one_blas_thread
 from .._likelihood.objective import Objective
 from .._likelihood.sample import Sample
 from .._specification.draws import MAX_DRAWS, is_randomised
@@ -60,6 +61,11 @@ class Options:
 
 def fit_sample(sample: Sample, options: Options) -> tuple[Sample, Estimate]:
     """The sample's model changes if the options give it constants or other draws."""
+    with one_blas_thread():
+        return _fit_accurately(sample, options)
+
+
+def _fit_accurately(sample: Sample, options: Options) -> tuple[Sample, Estimate]:
     if options.constants:
         sample = sample.with_constants(options.method)
     mixing = sample.compiler.spec.mixing

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -24,6 +25,7 @@ from .problems import UNFINISHED
 
 KINDS = ("hessian", "robust", "bhhh")
 _CHECKING = 256  # draws
+_THREADED = 1000  # parameters, from which dense algebra outweighs the kernels
 _MOST_LEADING = 50
 Roots = dict[str, tuple[Floats, Bools]]
 # For a control function: the gradient's shifts for the errors of its first stage, at a point.
@@ -136,9 +138,10 @@ class Uncertainty:
         )
         slopes = np.zeros((len(steps), len(known)), np.float32)
         for slope, step in zip(slopes, steps, strict=True):
-            above, below = (
-                np.asarray(likelihood.constants_at(x + d))[known] for d in (step, -step)
-            )
+            with one_blas_thread():
+                above, below = (
+                    np.asarray(likelihood.constants_at(x + d))[known] for d in (step, -step)
+                )
             slope[known] = (above - below) / (2 * STEP)
         self._slopes = slopes
         return slopes
@@ -175,7 +178,8 @@ def _whole_root(
     if diagnosis is None or estimate.ending in UNFINISHED:
         return root, unknown
     if diagnosis.root is not None:
-        own, lost = _root(estimate.likelihood, estimate.x, diagnosis.root, kind)
+        with nullcontext() if len(estimate.x) > _THREADED else one_blas_thread():
+            own, lost = _root(estimate.likelihood, estimate.x, diagnosis.root, kind)
         if first_stage is not None:  # in the basis of the Hessian's root, the curvature is 1
             parts = (
                 np.linalg.lstsq(diagnosis.root, own)[0],

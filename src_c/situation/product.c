@@ -295,6 +295,17 @@ INLINE void respond(const situation *s, const tile *t, vec *restrict change, int
     const vec *dU = s->dU + t->first;
     const response *by_nest = s->response;
     int64_t i = 0;
+    if (!has_even_rows(t)) {
+        for (int row = 0; row < t->rows; row++) change[row] = splat(0);
+        for (const tile own = *t; i < own.arcs; i++) {
+            const response *k = by_nest + own.parent[i];
+            const int row = own.row[i];
+            const vec level = k->level + k->gain * dU[row];
+            change[row] +=
+                P[i] * (tilts ? level + (has_b ? U[row] + own.b[i] : U[row]) * k->tilt : level);
+        }
+        return;
+    }
     for (int row = 0; row < t->rows; row++) {
         vec sum = {0};
         double gain = 0;

@@ -28,6 +28,10 @@ INLINE double *kept_P(const situation *s, const tile *t)
 #define FOR_ROW_ARCS(t, r, i)                                                                      \
     for (const int64_t end_ = (t).arc_start[(r) + 1] - (t).arc_start[0]; i < end_; i++)
 
+/* Whether its rows seem to have equally many arcs, give or take an outside good. If not, that loop
+ * would mispredict each end. */
+INLINE int has_even_rows(const tile *t) { return (t->arcs + 2) % t->rows <= 4; }
+
 /* The program's outputs on a tile: the dense slopes, the lookups', their variables, the seconds. */
 static const double *const *load_slopes(const situation *s, nm_workspace *ws, const tile *t)
 {
