@@ -10,6 +10,7 @@ where held(l) is l as a constant. So d is 0 with a slope of 1, and b * d is one 
 """
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from .._expressions.calculus import Linear, Slopes, add_linear, differentiate
 from .._expressions.nodes import (
@@ -82,8 +83,11 @@ def separable_lookups(utility: Node, is_own: Callable[[Node], bool]) -> list[Nod
 
 def apart_from(lookups: list[Node], is_own: Callable[[Node], bool]) -> Callable[[Node], bool]:
     """The levels of these count as varying by row, so that they are never in a coefficient."""
-    levels = {x.args[0] for x in lookups}
-    return lambda column: column not in levels and is_own(column)
+    return partial(_is_own_besides, [x.args[0] for x in lookups], is_own)
+
+
+def _is_own_besides(levels: list[Node], is_own: Callable[[Node], bool], column: Node) -> bool:
+    return column not in levels and is_own(column)
 
 
 def without_lookups(roots: Sequence[Node]) -> list[Node]:
