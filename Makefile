@@ -27,7 +27,7 @@ KERNEL_TESTS := tests/likelihood/test_products.py tests/kernels tests/likelihood
 	tests/network/test_cycles.py tests/forecast/test_responses.py tests/forecast/test_solution.py \
 	tests/likelihood/test_classes.py tests/engine/test_unit_draws.py \
 	tests/likelihood/test_simulated.py tests/specification/test_draws.py tests/routes \
-	tests/engine/test_lanes.py tests/solvers/test_path_sums.py \
+	tests/engine/test_lanes.py tests/forecast/test_origin.py tests/solvers/test_path_sums.py \
 	-k "not (migration or swissmetro or borlange or shared_draws or no_bit)"
 sanitized-build: install
 	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1"
