@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._expressions.calculus import along_columns
 from .._expressions.nodes import ZERO, Node, array, input_nodes, make, replaced, total, walk
 from .._ground.arrays import Floats, Ints
 from .._ground.errors import InputError
@@ -117,6 +118,27 @@ class LaneForecasts:
             )
         return self._programs[key]
 
+    def _program_along(self, columns: tuple[str, ...], proportional: bool) -> LaneProgram:
+        """With one parameter: a step in columns, which the network's terms take too."""
+        model, key = self._model, (columns, proportional)
+        if key not in self._programs:
+            step = model.step(0)
+            utility, *terms = (
+                total([x, make("mul", step, held(along_columns(x, columns, proportional)))])
+                for x in [model.utility, *model.terms]
+            )
+            self._programs[key] = LaneProgram(
+                model,
+                utility,
+                self._prior,
+                np.array([step.value]),
+                1,
+                self._personal,
+                True,
+                network=terms,
+            )
+        return self._programs[key]
+
     def run(
         self,
         request: Request,
@@ -126,18 +148,22 @@ class LaneForecasts:
         slope: Node | None = None,
         wanted: tuple[int, ...] = (),
         by_draw: Floats | None = None,
+        along: tuple[tuple[str, ...], bool] | None = None,
     ) -> Sums:
         """As the engine's runner would, but the mean over the draws.
 
         wanted: parameters. The sums are followed by their derivatives in each, and `d_logsum` is
             (situations, parameters).
         by_draw: (1 + parameters, situations, draws), for the logsums.
+        along: in place of `slope`, columns that move everywhere, and whether in proportion.
         """
         unrolled = request.mode == Mode.ARC_FLOWS and self._engine.structure.cycles is not None
-        if request.mode not in _MODES or request.d_varying is not None or unrolled:
+        if request.mode not in _MODES or unrolled:
             raise Unsuited
-        program = self._program(slope, wanted)
+        program = self._program_along(*along) if along else self._program(slope, wanted)
         if (found := program.at(theta, FLOORS[bool(wanted)])) is None:
+            raise Unsuited
+        if along and not np.isfinite(found[0].y).all():  # a weight of zero, whose log has no slope
             raise Unsuited
         situations = situations or range(len(self._engine.layout))
         for x in request.out, request.logsum, request.d_logsum:
@@ -149,8 +175,8 @@ class LaneForecasts:
             self._sheet,
             found[0],
             count,
-            forecast=request.mode,
-            tangents=len(wanted),
+            forecast=Mode.PROBABILITY if along else request.mode,
+            tangents=1 if along else len(wanted),
             low=situations.start,
             high=situations.stop,
             by_draw=by_draw if by_draw is None else by_draw.ravel(),

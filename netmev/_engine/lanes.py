@@ -137,9 +137,11 @@ class LaneProgram:
         personal: Callable[[list[Node]], list[Node]],
         by_variable: bool = False,
         alike: bool = False,
+        network: list[Node] | None = None,
     ) -> None:
         """by_variable: sort the derivatives as a forecast needs them.
         alike: all persons have the same few draws.
+        network: in place of the model's terms.
         """
         self._size = len(wanted)
         variable = {p: i for i, p in enumerate(wanted.tolist())}
@@ -147,7 +149,7 @@ class LaneProgram:
         linear = _counting(separator, separator.split(utility))
         inputs, rest = _rest(model, separator, linear.pop(REST, ZERO), order)
         columns = dict.fromkeys(inputs, ZERO) | linear
-        terms = [_counting(separator, separator.split(x)) for x in model.terms]
+        terms = [_counting(separator, separator.split(x)) for x in network or model.terms]
         parts = [pair for term in terms for pair in term.items()]
         shared = {z: len(columns) + i for i, z in enumerate(dict.fromkeys(z for z, _ in parts))}
         rows, outputs = len(model.available), [weight, *columns, *shared]

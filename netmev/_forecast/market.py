@@ -24,6 +24,7 @@ class Change:
 
     slope: Node | None = None  # dU by a column
     network: Floats | None = None  # the same for the scales and arc values
+    along: tuple[tuple[str, ...], bool] = (), False  # the columns; whether they move in proportion
 
 
 class Population:
@@ -109,7 +110,7 @@ class Market:
                 f"The model uses {labels(columns)} only in comparisons or as levels, so there is no"
                 " derivative. Use `compare` with a scenario."
             )
-        return Change(slope, network)
+        return Change(slope, network, (tuple(columns), proportional))
 
     def run(
         self, request: Request, change: Change | None = None, situations: range | None = None

@@ -228,7 +228,8 @@ class MixedMarket(Market):
             return self._simulate(request, request.walkers)
         slope = None if change is None else change.slope
         request = replace(request, slope=Slope.NONE) if slope is None else request
-        if (found := self._in_lanes(request, situations, slope=slope)) is not None:
+        along = None if change is None or request.d_varying is None else change.along
+        if (found := self._in_lanes(request, situations, slope=slope, along=along)) is not None:
             return self.checked(found, request)
         part = slice(None) if situations is None else slice(situations.start, situations.stop)
         outputs = {

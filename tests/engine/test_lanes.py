@@ -257,3 +257,25 @@ def test_many_levels_have_the_scores_of_dummies(utility, nested, count, monkeypa
     found = *sparse.value_and_gradient(x), sparse.hessian(x)
     for own, other, tolerance in zip(found, expected, [1e-12, 1e-10, 1e-4], strict=True):
         assert_allclose(own, other, rtol=tolerance, atol=tolerance * np.abs(other).max())
+
+
+@pytest.mark.parametrize("utility", ["b1 * x + b2 * price", "b1 * x + b2 * price * log(age)"])
+@pytest.mark.parametrize("cyclic", [False, True])
+def test_elasticities_to_a_column_of_the_network(utility, cyclic, monkeypatch):
+    graph = nx.DiGraph([("root", "a"), ("root", "b"), ("a", 1), ("a", 2), ("b", 3), ("b", 4)])
+    graph.add_edges_from(("root", j) for j in range(5, 9))
+    graph.add_edge("a", 0, alpha="age / (age + 9)")
+    graph.add_edge("b", 0, alpha=0.5)
+    if cyclic:
+        graph.add_edges_from([("a", "b"), ("b", "a")], alpha="1 / (2 + age)")
+    nx.set_node_attributes(graph, dict.fromkeys("ab", "1 + m * age / 50"), "mu")
+    options = {"random": {"b1": nm.Normal()}, "draws": nm.Draws(count=70)}
+    model = nm.Model(utility, ["b1", "b2", "m"], network=nm.Network.from_networkx(graph), **options)
+    f = model.at({"b1": 0.4, "b2": -1, "m": 0.6, "b1_sd": 0.5})
+    data = panel(random_case(0)).assign(age="1 + abs(age)")
+    above, below = (f.shares(data.assign(age=f"age * {1 + h}")) for h in (1e-6, -1e-6))
+    monkeypatch.delattr(MixedMarket, "_draws")
+    assert_allclose(f.elasticities(data, "age"), (above - below) / 2e-6 / above, 1e-5, 1e-8)
+    rows = f.marginal_effects(data, "age", by_situation=True)
+    assert rows.marginal_effect.abs().max() > 1e-4
+    assert_allclose(rows.groupby("situation").marginal_effect.sum(), 0, atol=1e-12)
