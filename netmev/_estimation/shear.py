@@ -128,7 +128,9 @@ def _curvature(search: Search, point: Iterate, direction: Floats) -> float:
         ends = (search.likelihood.value(point.x + d * direction) for d in (length, -length))
         return (2 * point.value - sum(ends)) / length**2
 
-    longest = _LONGEST / np.abs(direction / search.unit).max()
+    # A nest's scale magnifies that rounding, which would then pass for a curve.
+    largest = point.x[search.constraints.is_scale].max(initial=1)
+    longest = _LONGEST / largest / np.abs(direction / search.unit).max()
     length = np.sqrt(search.mean_weight / (100 * search.traits.flat))
     while length < longest:
         if (found := measured(length)) * length**2 > 0.03 * search.mean_weight:

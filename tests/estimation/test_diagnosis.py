@@ -1,6 +1,7 @@
 """A fit names what is wrong with a model, and finds no fault with one that is only awkward."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -170,3 +171,20 @@ def test_too_many_correlated_tastes_are_refused_before_the_data_are_read(monkeyp
     utility, random = " + ".join(f"{b} * x{b}" for b in names), dict.fromkeys(names, nm.Normal())
     with pytest.raises(nm.InputError, match=r"20,300 parameters.*correlate fewer"):
         nm.Model(utility, names, random=random, correlated=True).fit(panel(FRAME))
+
+
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_rounding_under_a_large_scale_does_not_pass_for_a_near_copy(seed):
+    random, (situation, product) = np.random.default_rng(seed), np.divmod(np.arange(800), 8)
+    frame = pd.DataFrame({"s": situation, "id": product, "x": random.normal(size=800)})
+    frame["q"], keys = random.normal(size=8)[product], {"situation": "s", "alternative": "id"}
+    network = nm.Network.nested({"n": [0, 1, 2, 3]}, mu="mu")
+    truth = nm.Model("x + q / 3", [], network=network).at({"mu": 1000})
+    p = truth.predict(nm.ChoiceData.from_long(frame, **keys)).probability.to_numpy()
+    frame["n"] = random.multinomial(20, p.reshape(100, 8) * (1 - 1e-12)).ravel()
+    parameters = {"b": 1, "k": 0, "a": nm.Parameter(reference=0), "mu": nm.Parameter(1000, 500)}
+    model = nm.Model("b * x + k * q + a[id]", parameters, network=network)
+    with pytest.warns(nm.EstimationWarning):
+        fit = model.fit(nm.ChoiceData.from_long(frame, chosen="n", **keys))
+    assert "Not identified" in str(fit.problems) and "Near copy" not in str(fit.problems)
+    assert fit.params.abs().max() < 1e5
