@@ -248,7 +248,7 @@ class ContractedLikelihood(Derived):
 
     def _tangent(self, x: Floats) -> tuple[_Matched, Floats]:
         """With T: (alternatives, parameters). The linear step shares its products."""
-        (point, level), near, outside = self._near(x), self._anchor, self._sales.outside
+        (point, level), near = self._near(x), self._anchor
         system, (left, accuracy) = point.market, self._left(point)
         own, tangent = ~near.absorbed, near.tangent - self._targets @ near.tangent
         moves, before = np.eye(len(x))[:, own], tangent[:, own]
@@ -263,8 +263,7 @@ class ContractedLikelihood(Derived):
             b = -system.linear.demand_change(moves, None) / system.total
             found = system.solve(np.column_stack([b, left]), tolerance, start)
         matched, tangent[:, own] = _Matched.after(point, found[:, -1], level), found[:, :-1]
-        if outside is not None and self._targets @ outside > 0:
-            tangent -= outside @ tangent
+        tangent -= level @ tangent  # or a long step would carry the solve's error into the mean
         self._anchor.x, self._anchor.tangent = x.copy(), tangent
         self._anchor.guess = system.pooled, system.before
         self._anchor.by_constant = None

@@ -92,3 +92,12 @@ def test_no_curvature_at_the_start_is_not_taken_for_absorption(start):
     model = nm.Model("b * c * x + c * x**2" if "c" in start else "b * x + c * x**2", ["b", "c"])
     found, wanted = model.fit(data, start=start, constants=True), model.fit(data, constants=True)
     assert found.loglikelihood == pytest.approx(wanted.loglikelihood, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_constants_have_a_mean_of_zero_wherever_the_search_went(seed):
+    frame = market(nm.Network.cross_nested(NESTS, 2), 5, seed)
+    data = long(frame.assign(n=400 * frame.n))
+    model = nm.Model("b * x", ["b"], network=nm.Network.cross_nested(NESTS))
+    fit = model.fit(data, constants=True)
+    assert fit.constants @ fit.shares(data) == pytest.approx(0, abs=1e-10)
