@@ -25,7 +25,7 @@ from .._ground.errors import InputError, labels
 from .._ground.labels import positions
 from .._ground.memory import require_memory
 from .._kernels.runner import Sums
-from .._kernels.tables import Level, Mode, Request, Slope, Walkers
+from .._kernels.tables import Flag, Level, Mode, Request, Slope, Walkers
 from .._specification.draws import Draws, own_array
 from .market import Change, Market, Population
 from .mixed_walks import rounds
@@ -258,13 +258,14 @@ class MixedMarket(Market):
         return self.checked(replace(sums, by_alternative=by_alternative), request)
 
     def _simulate(self, request: Request, walkers: Walkers) -> Sums:
-        engine = self.engine
+        engine, flags = self.engine, Flag(0)
         blocks = ((block, *self._weighted_draws(block)) for block in self._blocks())
         for part, some, values in rounds(engine, walkers, blocks):
             one = Market(engine, self.population, at_draw(engine, self.point, values), self.offset)
             sums = one.run_once(replace(request, walkers=some))
             walkers.choice[part] = some.choice
-        return self.checked(sums, request)
+            flags |= sums.flags  # a run sees only the situations of its own walkers
+        return self.checked(replace(sums, flags=flags), request)
 
 
 def at_draw(engine: Engine, point: Point, values: Floats) -> Point:

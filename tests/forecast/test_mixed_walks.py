@@ -1,6 +1,7 @@
 """A mixed model's simulated choices, which take one run for each party of the busiest situation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import netmev as nm
@@ -31,3 +32,11 @@ def test_runs_follow_the_choosers_and_not_the_draws(monkeypatch):
     assert 0 < len(runs) <= choices.situation.value_counts().max()
     monkeypatch.setattr(mixed, "_BLOCK", 1500)
     assert forecaster.simulate(data).equals(choices)
+
+
+def test_an_empty_situation_is_refused_though_others_need_more_runs():
+    frame = pd.DataFrame({"s": [0, 0, 1], "id": [0, 1, 2], "x": [0.0, 1, 2], "n": [40, 0, 1]})
+    data = nm.ChoiceData.from_long(frame, situation="s", alternative="id", chosen="n")
+    model = nm.Model("b * x", ["b"], random={"b": nm.Normal()}, draws=nm.Draws(count=64))
+    with pytest.raises(nm.InputError, match="No alternative is available in 1 situation"):
+        model.at({"b": 0, "b_sd": 1}).simulate(data.without(2))
